@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# A strict editable install links file by file, so a folder that gains a file needs a new one.
+SOURCES := pyproject.toml models solvers experiments experiments/batch
+INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
+
+.PHONY: run test lint benchmark
+
+run: .venv/installed
+	@$(BIN)/hovtcs crosscheck $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p hovtcs.models -p hovtcs.solvers -p hovtcs.experiments
+	$(BIN)/mypy benchmarks
+
+benchmark: .venv/installed-dev
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -m venv .venv
+
+.venv/installed: $(SOURCES) | $(BIN)/python
+	@echo "Installing hovtcs into .venv" >&2
+	@$(INSTALL) . >&2
+	@touch $@
+
+.venv/installed-dev: $(SOURCES) | $(BIN)/python
+	$(INSTALL) ".[dev]"
+	@touch $@ .venv/installed

@@ -1,0 +1,148 @@
+"""The scenario: every key that a user can set, with its default, meaning and range."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+MAX_CLASSES = 500
+MAX_POPULATION = 10_000
+MAX_GENERATIONS = 100_000
+MAX_CHROMOSOMES = 5_000_000
+
+Positive = Annotated[float, Field(gt=0, le=1e12)]
+NonNegative = Annotated[float, Field(ge=0, le=1e12)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+class Keys(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", strict=True, allow_inf_nan=False, protected_namespaces=()
+    )
+
+
+class GaSettings(Keys):
+    """The `ga.*` keys. One left unset takes the method's own default."""
+
+    population: int | None = Field(None, ge=2, le=MAX_POPULATION)
+    generations: int | None = Field(None, ge=0, le=MAX_GENERATIONS)
+    crossover: Probability | None = None
+    mutation: Probability | None = None
+
+    @model_validator(mode="after")
+    def _within_limit(self) -> Self:
+        if (self.population or 32) * (self.generations or 64) > MAX_CHROMOSOMES:
+            raise ValueError(f"population × generations is over the limit of {MAX_CHROMOSOMES:,}; lower one")
+        return self
+
+
+class ClassKeys(Keys):
+    """One `[[classes]]` table. A key left unset takes the scenario's value."""
+
+    name: str = Field(min_length=1, max_length=200)
+    share: float = Field(gt=0, le=1)
+    can_carpool: bool = True
+    value_of_time: Positive | None = None
+    carpool_time: NonNegative | None = None
+    carpool_time_spread: NonNegative | None = None
+
+
+@dataclass(frozen=True)
+class Group:
+    """A class of commuters with every default filled in."""
+
+    name: str
+    commuters: float
+    can_carpool: bool
+    value_of_time: float
+    carpool_time: float
+    carpool_time_spread: float
+
+
+class Scenario(Keys):
+    commuters: Positive = Field(10000.0, title="Commuters [persons]")
+    capacity: Positive = Field(6000.0, title="Capacity [cars]")
+    carpool_time: NonNegative = Field(30.0, title="Carpool organisation time [min]")
+    free_flow_time: Positive = Field(30.0, title="Free-flow time [min]")
+    bpr_alpha: NonNegative = Field(0.15, title="BPR α")
+    bpr_beta: float = Field(4.0, ge=0, le=50, title="BPR β")
+    occupancy: float = Field(2.0, ge=1, le=1000, title="Occupancy [persons a carpool]")
+    policy: Literal["credits", "hov", "hot", "general"] = Field("credits", title="Policy")
+    lanes: int | None = Field(None, ge=1, le=50, title="Lanes")
+    value_of_time: Positive = Field(60.0, title="Value of time [money an hour]")
+    value_of_time_sigma: float = Field(0.0, ge=0, le=3, title="Lognormal σ of the value of time")
+    value_of_time_classes: int = Field(1, ge=1, le=MAX_CLASSES, title="Value-of-time classes")
+    carpool_time_spread: NonNegative = Field(0.0, title="Carpool time spread [min]")
+    outside_time: NonNegative | None = Field(None, title="Time lost off the road [min]")
+    outside_spread: NonNegative = Field(0.0, title="Spread of time lost off the road [min]")
+    objective: Literal["time", "cost"] = Field("time", title="Objective")
+    max_managed_time: Positive | None = Field(None, title="Longest managed-lane time [min]")
+    classes: list[ClassKeys] = Field([], title="Classes")
+    ga: GaSettings = GaSettings()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        total = sum(entry.share for entry in self.classes)
+        if self.classes and abs(total - 1) > 1e-6:
+            raise ValueError(f"the shares in 'classes' sum to {total:.8g}; make them sum to 1")
+        for name, count in Counter(entry.name for entry in self.classes).items():
+            if count > 1:
+                raise ValueError(f"the class name {name!r} is repeated; give each class its own name")
+        if max(1, len(self.classes)) * self.value_of_time_classes > MAX_CLASSES:
+            raise ValueError(f"there are more than {MAX_CLASSES} classes, the limit; merge some")
+        if self.value_of_time_sigma > 0 and "value_of_time_classes" not in self.model_fields_set:
+            raise ValueError("'value_of_time_sigma' needs 'value_of_time_classes'; set that too, say to 10")
+        if self.outside_spread > 0 and self.outside_time is None:
+            raise ValueError("'outside_spread' needs 'outside_time'; set both or neither")
+        return self
+
+    def __getitem__(self, key: str) -> Any:
+        return getattr(self, key)
+
+    @property
+    def groups(self) -> list[Group]:
+        """The classes, each split into equal slices of its lognormal value of time."""
+        entries = self.classes or [ClassKeys(name="all", share=1.0)]
+        total = sum(entry.share for entry in entries)
+        factors = _lognormal_slices(self.value_of_time_sigma, self.value_of_time_classes)
+
+        def own(entry: ClassKeys, key: str) -> float:
+            return self[key] if getattr(entry, key) is None else getattr(entry, key)
+
+        return [
+            Group(
+                name=entry.name if len(factors) == 1 else f"{entry.name}_{number}",
+                commuters=self.commuters * entry.share / total / len(factors),
+                can_carpool=entry.can_carpool,
+                value_of_time=own(entry, "value_of_time") * factor,
+                carpool_time=own(entry, "carpool_time"),
+                carpool_time_spread=own(entry, "carpool_time_spread"),
+            )
+            for entry in entries
+            for number, factor in enumerate(factors, 1)
+        ]
+
+    @property
+    def beyond_paper(self) -> list[str]:
+        """The settings in use that the paper's formulation has no place for."""
+        used = {
+            "classes": bool(self.classes),
+            "value_of_time_classes": self.value_of_time_classes > 1,
+            "carpool_time_spread": self.carpool_time_spread > 0,
+            "outside_time": self.outside_time is not None,
+            "max_managed_time": self.max_managed_time is not None,
+            "policy 'hot'": self.policy == "hot",
+        }
+        return [key for key, is_used in used.items() if is_used]
+
+
+def _lognormal_slices(sigma: float, count: int) -> list[float]:
+    """The mean within each of `count` equally likely slices of a lognormal whose mean is 1."""
+    if sigma == 0:
+        return [1.0] * count
+    normal = NormalDist()
+    cuts = [-math.inf, *(normal.inv_cdf(i / count) for i in range(1, count)), math.inf]
+    return [count * (normal.cdf(cuts[i + 1] - sigma) - normal.cdf(cuts[i] - sigma)) for i in range(count)]

@@ -1,0 +1,112 @@
+"""From what users type to a checked scenario, or to a message that names the key."""
+
+import keyword
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pydantic import Field, ValidationError, create_model
+
+from hovtcs.models.errors import InputError, brief, suggestion
+from hovtcs.models.scenario import ClassKeys, GaSettings, Scenario
+
+# A sweep's table has these columns of its own.
+RUN_COLUMNS = ("name", "method", "seed", "status", "reason", "evaluations", "warnings")
+
+
+def scenario_type(parameters: object) -> type[Scenario]:
+    """The scenario extended by a formulation's `PARAMETERS`: a dict of names and defaults."""
+    if not isinstance(parameters, dict):
+        raise InputError('PARAMETERS must be a dict of names and defaults, such as {"price_cap": 20.0}.')
+    fields: dict[str, Any] = {}
+    for name, default in parameters.items():
+        if not (isinstance(name, str) and name.isidentifier()) or name[0] == "_" or keyword.iskeyword(name):
+            raise InputError(f"PARAMETERS: {brief(name)} is not a usable name. Use letters, digits and _.")
+        if name in Scenario.model_fields or name in RUN_COLUMNS or hasattr(Scenario, name):
+            raise InputError(f"PARAMETERS: '{name}' is a built-in name. Remove it or choose another.")
+        if isinstance(default, bool | str):
+            kind: Any = type(default)
+        elif isinstance(default, int):
+            kind = int | float
+        elif isinstance(default, float):
+            kind = float
+        elif default is None:
+            kind = float | None
+        else:
+            raise InputError(f"PARAMETERS: the default of '{name}' must be a number, text, a bool or None.")
+        fields[name] = (kind, Field(default, title=name))
+    return create_model("Scenario", __base__=Scenario, **fields) if fields else Scenario
+
+
+def known_keys(kind: type[Scenario]) -> list[str]:
+    return [key for key in kind.model_fields if key != "ga"] + [f"ga.{k}" for k in GaSettings.model_fields]
+
+
+def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
+    """`[ga]` as dotted keys, so that settings from several sources merge key by key."""
+    flat = dict(values)
+    if isinstance(flat.get("ga"), Mapping):
+        flat = {f"ga.{key}": value for key, value in flat.pop("ga").items()} | flat
+    return flat
+
+
+def parse_assignments(assignments: Iterable[str], flag: str) -> dict[str, Any]:
+    """KEY=VALUE words, each value read as TOML where it is TOML and else kept as text."""
+    values: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            raise InputError(f"{flag} {brief(assignment)} is not of the form KEY=VALUE.")
+        try:
+            values[key] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            try:
+                values[key] = float(text)
+            except ValueError:
+                values[key] = text
+    return values
+
+
+def make_scenario(kind: type[Scenario], values: Mapping[str, Any], where: str = "") -> Scenario:
+    """Check `values`. `where` opens any message, to name the file or row."""
+    nested: dict[str, Any] = {}
+    known = known_keys(kind)
+    for key, value in flatten(values).items():
+        if key not in known:
+            raise InputError(f"{where}Unknown key {brief(key)}. {suggestion(str(key), known)}")
+        value = plain(value)
+        if key.startswith("ga."):
+            nested.setdefault("ga", {})[key[3:]] = value
+        else:
+            nested[key] = value
+    try:
+        return kind.model_validate(nested)
+    except ValidationError as error:
+        raise InputError(where + _explain(error.errors()[0], error.errors())) from None
+
+
+def plain(value: Any) -> Any:
+    """NumPy scalars as Python's, and 3.0 as 3, so that one value has one spelling."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return int(value)
+    return value
+
+
+def _explain(first: Any, errors: list[Any]) -> str:
+    # A misspelt key also shows as a missing one; the misspelling is the cause.
+    error = next((each for each in errors if each["type"] == "extra_forbidden"), first)
+    place = [part for part in error["loc"] if part not in ("int", "float")]
+    key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
+    if error["type"] == "extra_forbidden":
+        return f"Unknown key '{key}'. {suggestion(place[-1], ClassKeys.model_fields)}"
+    if error["type"] == "missing":
+        return f"'{key}' is missing. Add it."
+    if error["type"] == "value_error":
+        text = str(error["ctx"]["error"])
+        return f"{key}: {text}." if key else f"{text[0].upper()}{text[1:]}."
+    rule = error["msg"].replace("Input should", "must").replace("a valid ", "a ").replace("a integer", "whole")
+    if "int" in error["loc"]:
+        rule = "must be a finite number"
+    return f"'{key}' {rule}, not {brief(error['input'])}."

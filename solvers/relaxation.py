@@ -1,0 +1,74 @@
+"""One local solve of the single-level model: a shrinking relaxation, then its active set."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from hovtcs.solvers.compiled import Array
+from hovtcs.solvers.ipopt import NAME
+from hovtcs.solvers.lookup import find_solver, try_solve
+from hovtcs.solvers.single_level import SingleLevel
+
+Point = tuple[Array, Array, Array]  # the design, the follower's variables, its multipliers
+
+_TIGHTEST = 1e-8
+# Ipopt's defaults would push a good start back into the middle of the feasible set.
+_STAY_CLOSE = {"mu_init": 1e-6, "bound_push": 1e-7, "bound_frac": 1e-7, "max_iter": 150}
+
+
+class Relaxation:
+    def __init__(self, single: SingleLevel, solver: str | None) -> None:
+        self._single, self._model = single, single.model
+        pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(single.model)
+        # One solver for each use, since the built-in one compiles for a structure and its options.
+        self._roaming, self._local, self._polishing = (find_solver(solver) for _ in range(3))
+        if solver in (None, NAME):
+            self._roaming.options.update({"tol": 1e-7, "max_iter": 150})
+            self._local.options.update(_STAY_CLOSE | {"tol": 1e-9})
+            self._polishing.options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
+        self._bounds = [variable.bounds for variable in self._model.x.values()]
+
+    def descend(self, design: Array, state: Array | None, slack: float, held: Array) -> list[Point]:
+        """The polished point and the last relaxed one. `held` marks design variables kept as they are."""
+        single, m = self._single, self._model
+        single.start_at(design, state)
+        for variable, hold, (low, high) in zip(m.x.values(), held, self._bounds, strict=True):
+            variable.bounds = (variable.value, variable.value) if hold else (low, high)
+        for condition in single.complementarities:
+            # The transformation's own variable, which its constraint `ve` ties to one side of the pair.
+            condition.v.set_value(abs(_number(condition.ve.body)))
+        solver = self._roaming if slack > 1e-3 or state is None else self._local
+        while slack >= _TIGHTEST:
+            m.mpec_bound.set_value(slack)
+            if try_solve(solver, m) is None:
+                return []
+            products = [abs(_number(pair.quantity * pair.gap)) for pair in single.pairs]
+            solver, slack = self._local, slack / 100 if max(products, default=0) > _TIGHTEST else 0.0
+        relaxed = single.solution()
+        return [single.solution(), relaxed] if self._polish() is not None else [relaxed]
+
+    def _polish(self) -> bool | None:
+        """Hold the smaller side of each pair at 0, which leaves an ordinary smooth problem."""
+        conditions = self._single.complementarities
+        relations = [condition.c.expr for condition in conditions]
+        for condition in conditions:
+            condition.ccon.deactivate()
+            other = condition.c.body - condition.c.lower
+            if condition.v.value <= _number(other):
+                condition.v.fix(0.0)
+            else:
+                condition.c.set_value(other == 0)
+        try:
+            return try_solve(self._polishing, self._model)
+        finally:
+            for condition, relation in zip(conditions, relations, strict=True):
+                condition.ccon.activate()
+                condition.v.unfix()
+                condition.c.set_value(relation)
+
+
+def _number(expression: Any) -> float:
+    try:
+        return float(expression())
+    except (ArithmeticError, ValueError, TypeError):
+        return 1.0

@@ -1,0 +1,105 @@
+"""Pyomo expressions as CasADi expressions."""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import casadi as ca
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.common.numeric_types import native_types
+from pyomo.core import expr as nodes
+
+from hovtcs.models.errors import InputError
+
+_FUNCTIONS = (
+    "exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",
+    "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil",
+)  # fmt: skip
+_OPERATORS: tuple[tuple[type, Callable[..., Any]], ...] = (
+    (nodes.SumExpression, lambda *terms: sum(terms[1:], terms[0]) if terms else ca.SX(0)),
+    (nodes.NPV_SumExpression, lambda *terms: sum(terms[1:], terms[0])),
+    (nodes.ProductExpression, operator.mul),
+    (nodes.DivisionExpression, operator.truediv),
+    (nodes.PowExpression, operator.pow),
+    (nodes.NegationExpression, operator.neg),
+    (nodes.AbsExpression, ca.fabs),
+    (nodes.Expr_ifExpression, ca.if_else),
+    (nodes.EqualityExpression, ca.eq),
+)
+
+
+class Translator(nodes.StreamBasedExpressionVisitor):
+    """Gives each variable and mutable Param a symbol, kept in `symbols`.
+
+    With `freeze`, Params and fixed variables that have no symbol yet become numbers instead.
+    """
+
+    def __init__(self, freeze: bool = False) -> None:
+        super().__init__()
+        self.symbols = ComponentMap()
+        self.named: list[Any] = []
+        self._freeze = freeze
+        self._done: dict[int, Any] = {}
+        self._owner = ""
+
+    def __call__(self, expression: Any, owner: Any = "the model") -> Any:
+        self._owner = owner
+        return self.walk_expression(expression)
+
+    def symbol(self, leaf: Any) -> Any:
+        if leaf not in self.symbols:
+            self.symbols[leaf] = ca.SX.sym(f"v{len(self.symbols)}")
+        return self.symbols[leaf]
+
+    def vector(self, leaves: Iterable[Any]) -> Any:
+        return column(self.symbol(leaf) for leaf in leaves)
+
+    def initializeWalker(self, expression: Any) -> tuple[bool, Any]:
+        return self.beforeChild(None, expression, 0)
+
+    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
+        if type(child) in native_types or not hasattr(child, "is_expression_type"):
+            try:
+                return False, ca.SX(float(child))
+            except (TypeError, ValueError):
+                raise self._refusal(repr(child)) from None
+        if id(child) in self._done:
+            return False, self._done[id(child)]
+        if child.is_expression_type():
+            return True, None
+        is_variable = child.is_variable_type()
+        is_data = child.fixed if is_variable else child.is_parameter_type()
+        if (not self._freeze or child in self.symbols) if is_data else is_variable:
+            return False, self.symbol(child)
+        number = pyo.value(child, exception=False)
+        if number is None:
+            raise InputError(f"{child} has no value, but {self._owner} uses it. Give it one.")
+        return False, ca.SX(float(number))
+
+    def exitNode(self, node: Any, args: list[Any]) -> Any:
+        if node.is_named_expression_type():
+            self.named.append(node)
+            self._done[id(node)] = args[0]
+            return args[0]
+        for kind, apply in _OPERATORS:
+            if isinstance(node, kind):
+                return apply(*args)
+        if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
+            return getattr(ca, node.getname())(args[0])
+        if isinstance(node, nodes.InequalityExpression):
+            return (ca.lt if node.strict else ca.le)(*args)
+        if isinstance(node, nodes.RangedExpression):
+            first, second = (ca.lt if strict else ca.le for strict in node.strict)
+            return ca.logic_and(first(args[0], args[1]), second(args[1], args[2]))
+        raise self._refusal(f"{str(node)[:200]} ({type(node).__name__})")
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(
+            f"Cannot translate {what} in {self._owner}. Write it with + - * / **, Expr_if and Pyomo's "
+            "elementary functions."
+        )
+
+
+def column(entries: Iterable[Any]) -> Any:
+    return ca.vertcat(ca.SX(0, 1), *entries)

@@ -51,7 +51,9 @@ class Bilevel:
         self.sense = int(objective.sense)
         self.objective = self.sense * objective.expr
         self.labels["objective"] = objective.parent_component().doc or "Objective"
-        self.upper_rows = [row for constraint in _active(upper, pyo.Constraint) for row in rows_of(constraint)]
+        self.upper_rows = [
+            row for constraint in _active(upper, pyo.Constraint) for row in rows_of(constraint)
+        ]
         if _active(upper, Complementarity):
             raise InputError("Complementarity conditions belong in `lower`. Move them out of `upper`.")
 
@@ -68,8 +70,10 @@ class Bilevel:
             raise InputError("`lower` has both an objective and complementarity conditions. Keep one kind.")
         for row in self.lower_rows:
             if not row.equality:
-                raise InputError(f"{row.source.name} is an inequality among equilibrium conditions. "
-                                 "Pair it with a variable in a Complementarity.")
+                raise InputError(
+                    f"{row.source.name} is an inequality among equilibrium conditions. "
+                    "Pair it with a variable in a Complementarity."
+                )
         lower.del_component("_range_multipliers")
         lower._range_multipliers = pyo.VarList()
         for condition in conditions:
@@ -100,7 +104,12 @@ class Bilevel:
     def _read_variables(self) -> None:
         upper, lower = self.model.upper, self.model.lower
         in_lower = variables_in(self.lower_expressions())
-        shown = [*self.report.values(), *self.identified.values(), *self.warnings.values(), *self.notes.values()]
+        shown = [
+            *self.report.values(),
+            *self.identified.values(),
+            *self.warnings.values(),
+            *self.notes.values(),
+        ]
         used = in_lower | variables_in([*self.upper_expressions(), *shown])
         for variable in used:
             if variable in self.multipliers:
@@ -160,7 +169,9 @@ class Bilevel:
 
     def _coding(self, name: str) -> Coding:
         coding = getattr(self.model, name, {})
-        if not isinstance(coding, dict) or not all(isinstance(k, tuple) and callable(f) for k, f in coding.items()):
+        if not isinstance(coding, dict) or not all(
+            isinstance(k, tuple) and callable(f) for k, f in coding.items()
+        ):
             raise InputError(f'`{name}` must map tuples of design keys to functions: {{("x", "y"): decode}}.')
         known = [*self.design, *self.fixed]
         for key in (key for keys in coding for key in keys):
@@ -186,7 +197,9 @@ def _require_blocks(model: Any) -> None:
                 raise InputError(f"{each.name} is in neither `upper` nor `lower`. Move it into one.")
     for each in model.component_objects(active=True):
         if each.ctype.__name__ in ("SOSConstraint", "LogicalConstraint", "Disjunction"):
-            raise InputError(f"{each.name} is a {each.ctype.__name__}, which is not supported. Use Constraints.")
+            raise InputError(
+                f"{each.name} is a {each.ctype.__name__}, which is not supported. Use Constraints."
+            )
 
 
 def _active(block: Any, kind: Any) -> list[Any]:

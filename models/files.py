@@ -45,13 +45,13 @@ def detect_encoding(data: bytes) -> str | None:
     return "utf-8"
 
 
-def decode(data: bytes, encoding: str, path: Path) -> str:
+def decode(data: bytes, encoding: str, path: Path, remedy: str = "Save it as UTF-8.") -> str:
     try:
         text = data.decode(encoding)
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Use a name such as cp1252 or shift_jis.") from None
     except UnicodeError:
-        raise InputError(f"{path} is not readable as {encoding} text. Save it as UTF-8.") from None
+        raise InputError(f"{path} is not readable as {encoding} text. {remedy}") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

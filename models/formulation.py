@@ -93,6 +93,15 @@ class Formulation:
             sys.path.remove(str(self._folder))
 
 
+class RealCorridor(Formulation):
+    """The built-in corridor with classes for every scenario, so that all report the same keys."""
+
+    def build(self, scenario: Scenario) -> tuple[Any, list[str]]:
+        from hovtcs.models import real_corridor
+
+        return real_corridor.build(scenario), []
+
+
 def _below_error(record: logging.LogRecord) -> bool:
     return record.levelno < logging.ERROR
 

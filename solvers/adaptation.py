@@ -34,7 +34,9 @@ class Adaptation:
         steps = self._steps[winners]
         step = self._weights @ steps
         self._centre = self._centre + self._spread * step
-        self._spread_path = self._faded(self._spread_path, self._weights @ self._normal[winners], self._spread_rate)
+        self._spread_path = self._faded(
+            self._spread_path, self._weights @ self._normal[winners], self._spread_rate
+        )
         length = np.linalg.norm(self._spread_path) / self._usual_length
         self._path = self._faded(self._path, step * (length < 1.4 + 2 / (len(step) + 1)), self._path_rate)
         self._shape *= 1 - self._rank_one - self._rank_many

@@ -14,15 +14,16 @@ from pyomo.common.enums import CaptureOutputMode
 from hovtcs.models.bilevel import variables_in
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.factoring import collect_design_factors, name_factors
-from hovtcs.solvers.follower import Follower, Response
+from hovtcs.solvers.follower import Follower, Response, Standing
 from hovtcs.solvers.lookup import silenced
-from hovtcs.solvers.single_level import Optimality, SingleLevel
+from hovtcs.solvers.single_level import Optimality, Point, SingleLevel
 from hovtcs.solvers.space import DesignSpace
 
 TOLERANCE = 1e-5  # relative above 1
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "display/verblevel": 0,
+    "limits/time": 60.0,
     "numerics/feastol": 1e-7,
     # Presolve would substitute the named factors back.
     "presolving/donotaggr": True,
@@ -57,9 +58,8 @@ def global_bound(follower: Follower, space: DesignSpace, best: Response, time_li
             if seconds <= 0:
                 return found
             try:
-                with silenced():
-                    single = SingleLevel(follower.conditions, space, [best], stage.optimality)
-                    value, design = _solve(single, space, stage, best.objective, seconds, seed)
+                options = {"limits/time": seconds, "randomization/randomseedshift": seed}
+                value, point = _solve(follower, space, best, stage, options)
                 if value > best.objective + margin:
                     raise ArithmeticError("its bound excluded a verified design")
             except Exception as error:
@@ -68,8 +68,8 @@ def global_bound(follower: Follower, space: DesignSpace, best: Response, time_li
                 continue
             if np.isfinite(value) and (found.value is None or value > found.value):
                 found = replace(found, value=min(value, best.objective), source=stage.name)
-            if stage.optimality != "none":
-                found = replace(found, design=design)
+            if point and stage.optimality != "none":
+                found = replace(found, design=point[0])
             if value >= best.objective - margin:
                 return found
             break
@@ -92,12 +92,54 @@ def _stages(follower: Follower) -> list[_Stage]:
     return [replace(relaxed, share=0.5, gives_up=True), exact, relaxed]
 
 
-def _solve(single: SingleLevel, space: DesignSpace, stage: _Stage, known: float, seconds: float, seed: int) -> tuple[float, Any]:
-    """The bound and SCIP's best design."""
+def promising_point(follower: Follower, space: DesignSpace, known: Response) -> Point | None:
+    """SCIP's best KKT point within a count of nodes, which unlike a time gives the same on every run."""
+    try:
+        return _solve(follower, space, known, _Stage("kkt", "", 1.0), {"limits/totalnodes": 4000})[1]
+    except Exception:
+        return None
+
+
+def _solve(
+    follower: Follower, space: DesignSpace, known: Response, stage: _Stage, options: dict[str, Any]
+) -> tuple[float, Point | None]:
+    """The bound and SCIP's best point."""
     from pyomo.contrib.solver.common.factory import SolverFactory
     from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
-    m, size = single.model, max(1.0, abs(known))
+    single = SingleLevel(follower.conditions, space, [known], stage.optimality)
+    m, options = single.model, _OPTIONS | options
+    _add_discrete_choices(single, space, stage)
+    if known.standing == Standing.FEASIBLE:
+        best, size = (
+            known.objective / single.objective_scale,
+            max(1.0, abs(known.objective)) / single.objective_scale,
+        )
+        # Designs worse than a verified one cannot be optimal. The margin keeps that one in, as a check on SCIP.
+        m.cutoff = pyo.Constraint(expr=(None, m.objective.expr, best + 1e-3 * size))
+        options["limits/absgap"] = 0.5 * TOLERANCE * size
+        if stage.gives_up:
+            options["limits/primal"] = best - 2 * TOLERANCE * size
+    for constraint in m.kkt.stationarity_conditions.values() if hasattr(m, "kkt") else ():
+        collect_design_factors(constraint, m.x)
+    name_factors(m)
+    with silenced(), _output_discarded():
+        results = SolverFactory("scip_direct").solve(
+            m, load_solutions=False, raise_exception_on_nonoptimal_result=False, solver_options=options
+        )
+    if results.termination_condition == TerminationCondition.interrupted:
+        raise KeyboardInterrupt
+    bound = results.objective_bound * single.objective_scale
+    if results.solution_status == SolutionStatus.noSolution:
+        return bound, None
+    with silenced():
+        results.solution_loader.load_vars()
+    return bound, single.solution()
+
+
+def _add_discrete_choices(single: SingleLevel, space: DesignSpace, stage: _Stage) -> None:
+    """Whole-number variables, and each pair as a special ordered set, which needs no big M."""
+    m = single.model
     for variable, whole in zip(m.x.values(), space.integer, strict=True):
         if whole:
             variable.domain = pyo.Integers
@@ -107,31 +149,9 @@ def _solve(single: SingleLevel, space: DesignSpace, stage: _Stage, known: float,
         m.side_values.add(m.sides[place, 0] == pair.quantity)
         m.side_values.add(m.sides[place, 1] == pair.gap)
         if stage.optimality != "none":
-            m.add_component(f"either_{place}", pyo.SOSConstraint(var=m.sides, index=[(place, 0), (place, 1)], sos=1))
-    # Designs worse than a verified one cannot be optimal. The margin keeps that one in, as a check on SCIP.
-    m.cutoff = pyo.Constraint(expr=(None, m.objective.expr, (known + 1e-3 * size) / single.objective_scale))
-    for constraint in m.kkt.stationarity_conditions.values() if hasattr(m, "kkt") else ():
-        collect_design_factors(constraint, m.x)
-    name_factors(m)
-    options = _OPTIONS | {"randomization/randomseedshift": seed}
-    if stage.gives_up:
-        options["limits/primal"] = (known - 2 * TOLERANCE * size) / single.objective_scale
-    with _output_discarded():
-        results = SolverFactory("scip_direct").solve(
-            m,
-            time_limit=seconds,
-            abs_gap=0.5 * TOLERANCE * size / single.objective_scale,
-            load_solutions=False,
-            raise_exception_on_nonoptimal_result=False,
-            solver_options=options,
-        )
-    if results.termination_condition == TerminationCondition.interrupted:
-        raise KeyboardInterrupt
-    design = None
-    if results.solution_status != SolutionStatus.noSolution:
-        results.solution_loader.load_vars()
-        design = single.solution()[0]
-    return results.objective_bound * single.objective_scale, design
+            m.add_component(
+                f"either_{place}", pyo.SOSConstraint(var=m.sides, index=[(place, 0), (place, 1)], sos=1)
+            )
 
 
 @contextlib.contextmanager

@@ -38,7 +38,9 @@ class Nlp:
     def __init__(self, x: Any, p: Any, f: Any, g: Any, options: Mapping[str, Any]) -> None:
         settings = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         problem = {"x": x, "p": p, "f": ca.densify(f), "g": ca.densify(g)}
-        self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings | {"ipopt": IPOPT_DEFAULTS | dict(options)})
+        self._solver = ca.nlpsol(
+            "ipopt", "ipopt", problem, settings | {"ipopt": IPOPT_DEFAULTS | dict(options)}
+        )
         self._buffer = self._solver.buffer()
         self._inputs = self._solver.name_in()
         self._outputs = {name: self._solver.nnz_out(name) for name in self._solver.name_out()}

@@ -43,7 +43,9 @@ class Conditions:
         self._translate = translate = Translator(freeze=True)
         self.x, self.y = translate.vector(problem.design.values()), translate.vector(variables)
         self.rows = column(translate(row.body, row.source) for row in problem.lower_rows)
-        self.curved = np.array(ca.which_depends(self.rows, self.y, 2, True) if self.rows.numel() else [], dtype=bool)
+        self.curved = np.array(
+            ca.which_depends(self.rows, self.y, 2, True) if self.rows.numel() else [], dtype=bool
+        )
         size = ca.fmax(ca.fabs(self.y), self.scale)
         parts = self._program(size) if problem.is_program else self._complementarity(size)
         self.z, equations, quantities, gaps, typical = parts
@@ -58,7 +60,9 @@ class Conditions:
         below, above = np.flatnonzero(self._has_lower), np.flatnonzero(self._has_upper)
         room = column([self.y[i] - self.lower[i] for i in below] + [self.upper[i] - self.y[i] for i in above])
         duals, bound_duals = ca.SX.sym("dual", self.rows.numel()), ca.SX.sym("bound", room.numel())
-        stationarity = ca.gradient(self.objective + ca.dot(duals, self.rows) - ca.dot(bound_duals, room), self.y)
+        stationarity = ca.gradient(
+            self.objective + ca.dot(duals, self.rows) - ca.dot(bound_duals, room), self.y
+        )
         equal, unequal = np.flatnonzero(self.equality), np.flatnonzero(~self.equality)
 
         objective_size, row_sizes = self._sizes(self.objective, size), self._sizes(self.rows, size)
@@ -98,7 +102,9 @@ class Conditions:
         for function in ca.vertsplit(functions) if functions.numel() else []:
             slopes = ca.jacobian(function, self.y).T
             bends = ca.diag(ca.jacobian(slopes, self.y)) * size**2
-            largest = ca.mmax(ca.fabs(ca.vertcat(slopes * size, ca.if_else(ca.fabs(bends) < np.inf, bends, 0))))
+            largest = ca.mmax(
+                ca.fabs(ca.vertcat(slopes * size, ca.if_else(ca.fabs(bends) < np.inf, bends, 0)))
+            )
             largest = ca.fmax(largest, 1e-3 * ca.fabs(function))
             sizes.append(ca.if_else(ca.logic_and(largest > 0, largest < np.inf), largest, 1))
         return ca.densify(column(sizes))
@@ -114,10 +120,16 @@ class Conditions:
         terms = ca.fabs(jacobian) @ ca.fabs(self.z) + ca.fabs(system - jacobian @ self.z)
         # The floors allow for rounding in rows whose terms all vanish.
         floors = np.where(self.is_dual & self.problem.is_program, 1e-9, 1e-4)
-        terms += ca.fabs(jacobian) @ (floors * typical) + ca.fmin(1e-6 * (ca.fabs(in_design) @ ca.fabs(self.x)), 100 * reach) + 1e-300
+        terms += (
+            ca.fabs(jacobian) @ (floors * typical)
+            + ca.fmin(1e-6 * (ca.fabs(in_design) @ ca.fabs(self.x)), 100 * reach)
+            + 1e-300
+        )
         if self.problem.is_program:
             # A variable's bound can be met exactly, so nearly is not enough.
-            for row in range(self.equation_count + (~self.equality).sum(), self.equation_count + self.pair_count):
+            for row in range(
+                self.equation_count + (~self.equality).sum(), self.equation_count + self.pair_count
+            ):
                 terms[row] = ca.fabs(system[row]) + 1e-7 * reach[row]
         dense = [ca.densify(each) for each in (system, typical, reach, system / terms)]
         self._system = Batched([self.x, self.z], [*dense, jacobian])
@@ -135,7 +147,9 @@ class Conditions:
         self.leader_slopes = Batched(
             [self.x, self.z], [ca.densify(ca.jacobian(self._leader_functions, self.z).T)]
         )
-        self.follower_objective = Batched([self.x, self.y], [ca.densify(self.objective), ca.densify(self.rows)])
+        self.follower_objective = Batched(
+            [self.x, self.y], [ca.densify(self.objective), ca.densify(self.rows)]
+        )
         self._tables = {
             name: Batched([self.x, self.z], [ca.densify(column(translate(e, e) for e in table.values()))])
             for name in ("report", "identified", "warnings", "notes")

@@ -20,15 +20,23 @@ def find_nonconvexity(conditions: Conditions, designs: Array, solved: Array) -> 
     designs, points = designs[inside], points[inside]
 
     flat = ca.densify(ca.jacobian(c.rows, c.y)[np.flatnonzero(~curved & c.equality).tolist(), :].T)
-    planes = Batched([c.x, c.y], [flat])(designs, points)[0].reshape(len(points), flat.size2(), c.variable_count)
+    planes = Batched([c.x, c.y], [flat])(designs, points)[0].reshape(
+        len(points), flat.size2(), c.variable_count
+    )
     suspects = [("the objective of `lower`", c.objective, False)]
-    suspects += [(problem.lower_rows[i].source.name, c.rows[i], c.equality[i]) for i in np.flatnonzero(curved)]
+    suspects += [
+        (problem.lower_rows[i].source.name, c.rows[i], c.equality[i]) for i in np.flatnonzero(curved)
+    ]
     for name, function, is_equality in suspects:
         bends = Batched([c.x, c.y], [ca.densify(ca.hessian(function, c.y)[0])])(designs, points)[0]
         for bend, plane, point in zip(bends, planes, points, strict=True):
-            if _bends_wrongly(bend.reshape(c.variable_count, -1), plane, np.maximum(abs(point), c.scale), is_equality):
+            if _bends_wrongly(
+                bend.reshape(c.variable_count, -1), plane, np.maximum(abs(point), c.scale), is_equality
+            ):
                 fault = "is a nonlinear equality" if is_equality else "curves the wrong way"
-                where = ", ".join(f"{key} = {value:.4g}" for key, value in [*zip(problem.follower, point, strict=True)][:6])
+                where = ", ".join(
+                    f"{key} = {value:.4g}" for key, value in [*zip(problem.follower, point, strict=True)][:6]
+                )
                 return f"The lower level is not convex (non-convex): {name} {fault} at {where}."
     return None
 

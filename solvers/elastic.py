@@ -18,6 +18,7 @@ from hovtcs.solvers.ipopt import NAME
 from hovtcs.solvers.lookup import find_solver, try_solve
 from hovtcs.solvers.translate import Translator, column
 
+INFEASIBLE_SLACK = 1e-10
 _PENALTY = 1e3
 _STACK_VARIABLES = 1000  # beyond this, Ipopt's fixed cost a call no longer matters
 
@@ -25,9 +26,11 @@ _STACK_VARIABLES = 1000  # beyond this, Ipopt's fixed cost a call no longer matt
 _LEAN = {"nlp_scaling_method": "none", "mumps_scaling": 0, "mumps_permuting_scaling": 0}
 _LEAN |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0}
 _COLD = _LEAN | {"tol": 1e-9, "max_iter": 150}
+_EXACT = _LEAN | {"tol": 1e-13, "max_iter": 150, "acceptable_tol": 1e-11, "acceptable_iter": 4}
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
 _WARM = _LEAN | {"tol": 1e-4, "max_iter": 12, "mu_init": 1e-9, "warm_start_init_point": "yes"}
 _WARM |= {f"warm_start_{push}": 1e-10 for push in _PUSHES}
+_OPTIONS = {"cold": _COLD, "warm": _WARM, "exact": _EXACT}
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class ElasticProblem:
     def __init__(self, conditions: Conditions, solver: str | None) -> None:
         self._conditions = conditions
         self._external = None if solver in (None, NAME) else find_solver(solver)
-        self._stacks: dict[tuple[int, bool], Nlp] = {}
+        self._stacks: dict[tuple[int, str], Nlp] = {}
         self._build()
 
     def _build(self) -> None:
@@ -57,7 +60,9 @@ class ElasticProblem:
         rows += [(-pair.gap, False, pair.source) for pair in problem.pairs]
         self.sources = [source for _, _, source in rows]
         self._equal = np.flatnonzero([equality for _, equality, _ in rows])
-        objective = problem.lower_objective if problem.is_program else sum(p.quantity * p.gap for p in problem.pairs)
+        objective = (
+            problem.lower_objective if problem.is_program else sum(p.quantity * p.gap for p in problem.pairs)
+        )
 
         m = self._model = pyo.ConcreteModel()
         m.design = pyo.Param(range(len(problem.design)), mutable=True, initialize=0.5, within=pyo.Reals)
@@ -92,32 +97,47 @@ class ElasticProblem:
         if not problem.is_program:
             self._conclusive = ~np.array(ca.which_depends(g, x, 2, True), dtype=bool)
 
-    def solve(self, designs: Array, starts: Array, weight: float = 1.0, rigid: bool = False) -> Attempt:
-        """A `weight` of 0 seeks feasibility alone, and `rigid` allows no slack."""
-        return self._solve(designs, starts, weight, rigid, warm=False)
+    def least_conflict(self, design: Array, rows: Array) -> list[int]:
+        """Of rows that cannot hold together, those without which the rest could."""
+        needed = rows.tolist()
+        for row in rows[:12].tolist():
+            rest = np.isin(np.arange(len(self.sources)), [other for other in needed if other != row])
+            attempt = self.solve(design[None], self._conditions.start[None], 0.0, enforced=rest)
+            if attempt.converged[0] and attempt.slack[0] > INFEASIBLE_SLACK:
+                needed.remove(row)
+        return needed
 
-    def solve_near(self, designs: Array, states: Array) -> Attempt:
-        """Warm-start from the whole states of designs nearby."""
-        return self._solve(designs, states, 1.0, rigid=False, warm=True)
+    def solve(
+        self,
+        designs: Array,
+        starts: Array,
+        weight: float = 1.0,
+        mode: str = "cold",
+        enforced: Array | None = None,
+    ) -> Attempt:
+        """A `weight` of 0 seeks feasibility alone.
 
-    def _solve(self, designs: Array, starts: Array, weight: float, rigid: bool, warm: bool) -> Attempt:
+        Mode "warm" starts from the whole states of designs nearby; "exact" allows no slack and takes its time.
+        """
         c, count, rows = self._conditions, len(designs), len(self.sources)
         points = starts[:, : c.variable_count]
         objective_size, row_sizes = c.sizes(designs, points)
+        if enforced is None:
+            enforced = self._conclusive | (weight > 0)
         inputs = {
-            "p": np.hstack([designs, weight / objective_size, (self._conclusive | (weight > 0)) / row_sizes]),
+            "p": np.hstack([designs, weight / objective_size, enforced / row_sizes]),
             "x0": np.hstack([points / c.scale, np.zeros((count, rows + len(self._equal)))]),
             "lam_g0": np.zeros((count, rows)),
             "lam_x0": np.zeros((count, len(self._variables))),
         }
-        if warm:
+        if mode == "warm":
             if c.problem.is_program:
                 duals = starts[:, c.variable_count : c.variable_count + rows]
                 inputs["lam_g0"] = duals * row_sizes / objective_size
                 inputs["lam_x0"][:, : c.variable_count] = c.bound_duals(starts) * c.scale / objective_size
             inputs["lam_x0"][:, c.variable_count :] = -_PENALTY
         upper = self._bounds[1].copy()
-        if rigid:
+        if mode == "exact":
             upper[c.variable_count :] = 0.0
 
         x, duals = np.full(inputs["x0"].shape, np.nan), np.full((count, rows), np.nan)
@@ -127,7 +147,7 @@ class ElasticProblem:
             given = {name: values[members] for name, values in inputs.items()}
             solve = self._solve_externally if self._external else self._solve_stacked
             try:
-                x[members], duals[members], converged[members] = solve(given, upper, warm)
+                x[members], duals[members], converged[members] = solve(given, upper, mode)
             except RuntimeError:
                 continue
         return Attempt(
@@ -138,29 +158,33 @@ class ElasticProblem:
             pressure=duals / _PENALTY,
         )
 
-    def _solve_stacked(self, given: dict[str, Array], upper: Array, warm: bool) -> tuple[Array, Array, bool]:
+    def _solve_stacked(self, given: dict[str, Array], upper: Array, mode: str) -> tuple[Array, Array, bool]:
         """All members as one problem. Few sizes are compiled, so members repeat to fill one."""
         count = len(given["p"])
         size = count if count <= 4 else -(-count // 4) * 4
-        if (size, warm) not in self._stacks:
+        if (size, mode) not in self._stacks:
             x = ca.SX.sym("x", len(self._variables), size)
             p = ca.SX.sym("p", len(self._parameters), size)
             f, g = self._member.map(size)(x, p)
-            self._stacks[size, warm] = Nlp(ca.vec(x), ca.vec(p), ca.sum2(f), ca.vec(g), _WARM if warm else _COLD)
+            self._stacks[size, mode] = Nlp(ca.vec(x), ca.vec(p), ca.sum2(f), ca.vec(g), _OPTIONS[mode])
         filled = np.arange(size) % count
         limits = {"lbx": self._bounds[0], "ubx": upper, "lbg": self._limits[0], "ubg": self._limits[1]}
-        found, status = self._stacks[size, warm](
+        found, status = self._stacks[size, mode](
             **{name: values[filled] for name, values in given.items()},
             **{name: np.tile(values, size) for name, values in limits.items()},
         )
         x, duals = (found[name].reshape(size, len(found[name]) // size)[:count] for name in ("x", "lam_g"))
         return x, duals, status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
-    def _solve_externally(self, given: dict[str, Array], upper: Array, warm: bool) -> tuple[Array, Array, bool]:
+    def _solve_externally(
+        self, given: dict[str, Array], upper: Array, mode: str
+    ) -> tuple[Array, Array, bool]:
         m = self._model
         for parameter, number in zip(self._parameters, given["p"][0].tolist(), strict=True):
             parameter.set_value(number)
-        for variable, number, limit in zip(self._variables, given["x0"][0].tolist(), upper.tolist(), strict=True):
+        for variable, number, limit in zip(
+            self._variables, given["x0"][0].tolist(), upper.tolist(), strict=True
+        ):
             variable.setub(limit)
             variable.set_value(number, skip_validation=True)
         m.dual.clear()

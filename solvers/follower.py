@@ -9,11 +9,10 @@ from hovtcs.models.algebra import describe
 from hovtcs.models.bilevel import Bilevel
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.conditions import Conditions
-from hovtcs.solvers.elastic import Attempt, ElasticProblem
+from hovtcs.solvers.elastic import INFEASIBLE_SLACK, Attempt, ElasticProblem
 from hovtcs.solvers.newton import TOLERANCE, polish
 from hovtcs.solvers.ties import leaders_best, least_prices
 
-_INFEASIBLE_SLACK = 1e-10
 _REMEMBERED = 256
 
 
@@ -84,9 +83,12 @@ class Follower:
 
     def faults(self, response: Response) -> str:
         """The constraints that a design breaks, or that together leave it no equilibrium."""
-        upper = [row.source for row in self.problem.upper_rows]
-        sources = upper if response.has_equilibrium else self._elastic.sources
-        return "; ".join(dict.fromkeys(describe(sources[place]) for place in response.broken))
+        if response.has_equilibrium:
+            sources = [self.problem.upper_rows[row].source for row in response.broken]
+        else:
+            rows = self._elastic.least_conflict(response.design, response.broken)
+            sources = [self._elastic.sources[row] for row in rows]
+        return "; ".join(dict.fromkeys(map(describe, sources)))
 
     def _random_start(self, rng: np.random.Generator) -> Array:
         c = self.conditions
@@ -109,17 +111,19 @@ class Follower:
             responses = self._polished(designs[members], attempt)
             found.update({i: r for i, r in zip(members, responses, strict=True) if r})
             slack = dict(zip(members, attempt.slack, strict=True))
-            suspects = [i for i in still_open() if i in untested and slack[i] > 1e-7]
+            suspects = [i for i in still_open() if i in untested and slack[i] > 10 * INFEASIBLE_SLACK]
             if suspects:
                 attempt = self._elastic.solve(designs[suspects], starts[suspects], weight=0.0)
                 for place, i in enumerate(suspects):
                     if attempt.converged[place]:
                         untested.remove(i)
-                        if attempt.slack[place] > _INFEASIBLE_SLACK:
+                        if attempt.slack[place] > INFEASIBLE_SLACK:
                             found[i] = _infeasible(designs[i], attempt, place)
 
         if not afresh and len(self._known_designs) and (members := still_open()):
-            record(members, self._elastic.solve_near(designs[members], self._nearest(designs[members])))
+            record(
+                members, self._elastic.solve(designs[members], self._nearest(designs[members]), mode="warm")
+            )
         if members := still_open():
             record(members, self._elastic.solve(designs[members], starts[members]))
         responses = [found.get(i) or self._alone(design) for i, design in enumerate(designs)]
@@ -131,23 +135,25 @@ class Follower:
         return responses
 
     def _alone(self, design: Array) -> Response:
-        """A hard design on its own: rescaled at each point reached, and from other starts."""
+        """A hard design on its own. A convex program needs other starts only where it is undefined."""
         c, rng = self.conditions, np.random.default_rng(0)
-        start = c.start
-        for retry in range(3 if self.problem.is_program else 8):
-            if np.isfinite(np.hstack(c.follower_objective(design[None], start[None]))).all():
-                attempt = self._elastic.solve(design[None], start[None], weight=0.0)
-                if attempt.converged[0] and attempt.slack[0] > _INFEASIBLE_SLACK:
-                    return _infeasible(design, attempt, 0)
-                start = attempt.points[0] if retry == 0 else start
-                for rigid in (False, True):
-                    if np.isfinite(start).all():
-                        attempt = self._elastic.solve(design[None], start[None], rigid=rigid)
-                        for doubt in (1.0, 1e3):
-                            if response := self._polished(design[None], attempt, doubt)[0]:
-                                return response
-                        start = attempt.points[0]
-            start = self._random_start(rng)
+        starts = [c.start, *(self._random_start(rng) for _ in range(7))]
+        defined = [
+            s for s in starts if np.isfinite(np.hstack(c.follower_objective(design[None], s[None]))).all()
+        ]
+        for start in defined[: 1 if self.problem.is_program else None]:
+            attempt = self._elastic.solve(design[None], start[None], weight=0.0)
+            if attempt.converged[0] and attempt.slack[0] > INFEASIBLE_SLACK:
+                return _infeasible(design, attempt, 0)
+            # Each solve is scaled at the point that the one before reached.
+            points = attempt.points if start is defined[0] else start[None]
+            for mode in ("cold", "exact", "exact"):
+                points = np.where(np.isfinite(points), points, start)
+                attempt = self._elastic.solve(design[None], points, mode=mode)
+                points = attempt.points
+                for doubt in (1.0, 1e3):
+                    if response := self._polished(design[None], attempt, doubt)[0]:
+                        return response
         return Response(design, Standing.FAILED)
 
     def _nearest(self, designs: Array) -> Array:

@@ -100,7 +100,9 @@ class CasadiIpopt:
         lbx, ubx = bounds_of(translated.variables)
         lbg, ubg = limits_of(translated.constraints)
         if (lbx > ubx).any() or (lbg > ubg).any():
-            results.solver.status, results.solver.termination_condition = _ENDINGS["Infeasible_Problem_Detected"]
+            results.solver.status, results.solver.termination_condition = _ENDINGS[
+                "Infeasible_Problem_Detected"
+            ]
             return results
         found, ending = nlp(
             x0=np.array([variable.value or 0.0 for variable in translated.variables]),
@@ -163,8 +165,15 @@ def _attach(results: Any, translated: TranslatedModel, x: Any, suffixes: dict[st
 
 def _active_parts(model: Any) -> tuple[list[Any], list[Any]]:
     for component in model.component_objects(active=True):
-        if component.ctype.__name__ in ("Complementarity", "SOSConstraint", "LogicalConstraint", "Disjunction"):
-            raise InputError(f"Ipopt cannot solve {component.name}, a {component.ctype.__name__}. Transform it.")
+        if component.ctype.__name__ in (
+            "Complementarity",
+            "SOSConstraint",
+            "LogicalConstraint",
+            "Disjunction",
+        ):
+            raise InputError(
+                f"Ipopt cannot solve {component.name}, a {component.ctype.__name__}. Transform it."
+            )
     constraints = list(model.component_data_objects(pyo.Constraint, active=True))
     return constraints, list(model.component_data_objects(pyo.Objective, active=True))
 

@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hovtcs.solvers.bound import promising_point
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.fitness import Fitness, Progress
 from hovtcs.solvers.follower import Follower, Response, Standing
 from hovtcs.solvers.operators import spread_out
-from hovtcs.solvers.relaxation import Point, Relaxation
+from hovtcs.solvers.relaxation import Relaxation
 from hovtcs.solvers.result import Result
-from hovtcs.solvers.single_level import SingleLevel
+from hovtcs.solvers.single_level import Point, SingleLevel
 from hovtcs.solvers.space import DesignSpace
 from hovtcs.solvers.verify import conclude, no_worse, tidied
 
@@ -29,6 +30,7 @@ def run_mpec(follower: Follower, progress: Progress | None = None) -> Result:
         search.descend(start, slack)
         if progress:
             progress(number + 1, len(starts) + 1)
+    search.descend_from_branching()
     search.improve()
     best = tidied(follower, search.space, search.best)
     if best.standing != Standing.FEASIBLE and search.sample[0].standing == Standing.FEASIBLE:
@@ -61,7 +63,9 @@ class _Search:
         """The best of the sample and others from all through it, for each whole-number choice if few."""
         count = min(6 + 2 * self.space.gene_count, 40)
         rest = self._rng.permutation(len(self.sample))
-        order = dict.fromkeys(itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True)))
+        order = dict.fromkeys(
+            itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True))
+        )
         chosen = [self.sample[place] for place in order]
         if len(self._whole) and self._enumerated:
             ranges = [range(int(self.space.lower[i]), int(self.space.upper[i]) + 1) for i in self._whole]
@@ -77,13 +81,22 @@ class _Search:
     def descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
         held = self.space.integer & (hold or self._enumerated)
-        points = self._relaxation.descend(start.design, start.state if start.has_equilibrium else None, slack, held)
-        if points and (held != self.space.integer).any():
-            self.descend(self._with_whole(points[0][0], points[0][0][self._whole]), _FIRST_SLACKS[0], hold=True)
-            return
+        points = self._relaxation.descend(
+            start.design, start.state if start.has_equilibrium else None, slack, held
+        )
         for point in points:
+            if (held != self.space.integer).any():
+                self.descend(self._with_whole(point[0], point[0][self._whole]), _FIRST_SLACKS[0], hold=True)
+                return
             if self._verify(point):
-                break
+                return
+
+    def descend_from_branching(self) -> None:
+        """Starts cannot cover many dimensions, so SCIP's tree search of the same conditions suggests one."""
+        known = min(self.best, self.sample[0], key=lambda response: response.rank)
+        if self.space.gene_count > 3 and (point := promising_point(self._follower, self.space, known)):
+            self._verify(point)
+            self.descend(self._respond(point[0]), 1e-6, hold=True)
 
     def improve(self) -> None:
         """Restart from the best, and from its whole-number neighbours, while that helps."""
@@ -125,7 +138,11 @@ class _Search:
             if fresh.rank < self.best.rank:
                 self.best = fresh
             if fresh.standing == Standing.FEASIBLE:
-                return own is not None
+                c = self._follower.conditions
+                claimed = c.leader(design[None], c.states(design[None], variables[None], duals[None]))[
+                    0
+                ].item()
+                return abs(claimed - fresh.objective) <= 1e-7 * max(1.0, abs(claimed))
         return False
 
     def _equally_good(self, first: Response, second: Response) -> bool:

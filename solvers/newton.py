@@ -61,7 +61,12 @@ def polish(conditions: Conditions, designs: Array, states: Array, doubt: float =
             stepped[undefined] = 0.1 * previous[undefined] + 0.9 * states[undefined]
             previous = np.where(undefined[:, None], previous, states)[going]
             members, states, pinned = members[going], stepped[going], (pinned | crossed)[going]
-            singular, stalls, previous_sizes, steady = singular[going], stalls[going], sizes[going], steady[going]
+            singular, stalls, previous_sizes, steady = (
+                singular[going],
+                stalls[going],
+                sizes[going],
+                steady[going],
+            )
     return best
 
 
@@ -70,18 +75,25 @@ def _smaller_is_quantity(conditions: Conditions, at: Linearisation, factor: floa
     return factor * quantities <= gaps
 
 
-def _step(conditions: Conditions, at: Linearisation, states: Array, pinned: Array) -> tuple[Array, Array, Array]:
+def _step(
+    conditions: Conditions, at: Linearisation, states: Array, pinned: Array
+) -> tuple[Array, Array, Array]:
     """The next states, which systems were singular, and which quantities the step took below 0."""
     equations, first, second = conditions.split(np.arange(at.values.shape[1]))
     movable = conditions.split(at.reach)[1] > 0
     rows = np.empty(states.shape, dtype=int)
-    rows[:, : len(equations)], rows[:, len(equations) :] = equations, np.where(pinned & movable, first, second)
+    rows[:, : len(equations)], rows[:, len(equations) :] = (
+        equations,
+        np.where(pinned & movable, first, second),
+    )
     members = np.arange(len(states))[:, None]
     reach = np.maximum(at.reach[members, rows], 1e-300)
     matrix = at.jacobian[members, rows] * at.typical[:, None, :] / reach[:, :, None]
     change, singular = _solve(matrix, -at.values[members, rows] / reach)
     # From a flat spot a full step would land far up a steep function.
-    longest = np.abs(change[:, : conditions.variable_count][:, ~conditions.is_dual[: conditions.variable_count]]).max(axis=1, initial=0.0)
+    longest = np.abs(
+        change[:, : conditions.variable_count][:, ~conditions.is_dual[: conditions.variable_count]]
+    ).max(axis=1, initial=0.0)
     change *= at.typical * np.where(longest > _LONGEST_STEP, _LONGEST_STEP / longest, 1.0)[:, None]
     predicted = at.values + (at.jacobian @ change[:, :, None])[:, :, 0]
     crossed = conditions.split(predicted < -_CONVERGED * at.reach)[1]

@@ -114,7 +114,10 @@ class Refiner:
                 method="SLSQP",
                 bounds=Bounds((low - start[self._free]) / unit, (high - start[self._free]) / unit),
                 constraints=limits,
-                options={"ftol": np.clip(1e-12 * abs(values[0]) / sizes[0], 1e-12, 1e-6), "maxiter": 20 + 5 * len(unit)},
+                options={
+                    "ftol": np.clip(1e-12 * abs(values[0]) / sizes[0], 1e-12, 1e-6),
+                    "maxiter": 20 + 5 * len(unit),
+                },
                 callback=model.stop_if_stalled,
             )
         return model.best_genes
@@ -162,12 +165,16 @@ class _Differences:
     def slopes(self, step: Array) -> Array:
         here = self.values(step)
         slopes = np.zeros((len(here), len(step)))
-        widths = np.maximum(_STEP, 1e-10 / self._unit) * np.where(self._genes(step[None])[0, self._free] > 0.5, -1, 1)
+        widths = np.maximum(_STEP, 1e-10 / self._unit) * np.where(
+            self._genes(step[None])[0, self._free] > 0.5, -1, 1
+        )
         pending = list(range(len(step))) if self.defined(step) else []
         for side in (1, -1):
             inside = np.abs(self._start[self._free] + (step + side * widths) * self._unit - 0.5) <= 0.5
             asked = [gene for gene in pending if inside[gene]]
-            for gene, response in zip(asked, self._respond(step + side * np.diag(widths)[asked]), strict=True):
+            for gene, response in zip(
+                asked, self._respond(step + side * np.diag(widths)[asked]), strict=True
+            ):
                 if response.has_equilibrium:
                     slopes[:, gene] = (self._stack(response) - here) / (side * widths[gene])
                     pending.remove(gene)
@@ -176,7 +183,9 @@ class _Differences:
     def stop_if_stalled(self, step: Array) -> None:
         """At a kink or a cliff SLSQP would spend its iterations on steps of no length."""
         self._recent.append(step.copy())
-        if not self.defined(step) or (len(self._recent) > 2 and np.ptp(self._recent[-3:], axis=0).max() < 1e-6):
+        if not self.defined(step) or (
+            len(self._recent) > 2 and np.ptp(self._recent[-3:], axis=0).max() < 1e-6
+        ):
             raise StopIteration
 
     def _stack(self, response: Response) -> Array:

@@ -1,5 +1,6 @@
 """One local solve of the single-level model: a shrinking relaxation, then its active set."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
@@ -7,9 +8,7 @@ import pyomo.environ as pyo
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.ipopt import NAME
 from hovtcs.solvers.lookup import find_solver, try_solve
-from hovtcs.solvers.single_level import SingleLevel
-
-Point = tuple[Array, Array, Array]  # the design, the follower's variables, its multipliers
+from hovtcs.solvers.single_level import Point, SingleLevel
 
 _TIGHTEST = 1e-8
 # Ipopt's defaults would push a good start back into the middle of the feasible set.
@@ -21,15 +20,17 @@ class Relaxation:
         self._single, self._model = single, single.model
         pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(single.model)
         # One solver for each use, since the built-in one compiles for a structure and its options.
-        self._roaming, self._local, self._polishing = (find_solver(solver) for _ in range(3))
+        self._roaming, self._local, *self._polishing = (find_solver(solver) for _ in range(4))
         if solver in (None, NAME):
             self._roaming.options.update({"tol": 1e-7, "max_iter": 150})
             self._local.options.update(_STAY_CLOSE | {"tol": 1e-9})
-            self._polishing.options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
+            self._polishing[0].options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
+            # Where the follower's objective is flat to second order, small residuals hide large errors.
+            self._polishing[1].options.update(_STAY_CLOSE | {"tol": 1e-20, "mu_init": 1e-12, "max_iter": 40})
         self._bounds = [variable.bounds for variable in self._model.x.values()]
 
-    def descend(self, design: Array, state: Array | None, slack: float, held: Array) -> list[Point]:
-        """The polished point and the last relaxed one. `held` marks design variables kept as they are."""
+    def descend(self, design: Array, state: Array | None, slack: float, held: Array) -> Iterator[Point]:
+        """The polished point, then others to fall back on. `held` marks design variables kept as they are."""
         single, m = self._single, self._model
         single.start_at(design, state)
         for variable, hold, (low, high) in zip(m.x.values(), held, self._bounds, strict=True):
@@ -41,13 +42,16 @@ class Relaxation:
         while slack >= _TIGHTEST:
             m.mpec_bound.set_value(slack)
             if try_solve(solver, m) is None:
-                return []
+                return
             products = [abs(_number(pair.quantity * pair.gap)) for pair in single.pairs]
             solver, slack = self._local, slack / 100 if max(products, default=0) > _TIGHTEST else 0.0
         relaxed = single.solution()
-        return [single.solution(), relaxed] if self._polish() is not None else [relaxed]
+        for polishing in self._polishing:
+            if self._polish(polishing) is not None:
+                yield single.solution()
+        yield relaxed
 
-    def _polish(self) -> bool | None:
+    def _polish(self, solver: Any) -> bool | None:
         """Hold the smaller side of each pair at 0, which leaves an ordinary smooth problem."""
         conditions = self._single.complementarities
         relations = [condition.c.expr for condition in conditions]
@@ -59,7 +63,7 @@ class Relaxation:
             else:
                 condition.c.set_value(other == 0)
         try:
-            return try_solve(self._polishing, self._model)
+            return try_solve(solver, self._model)
         finally:
             for condition, relation in zip(conditions, relations, strict=True):
                 condition.ccon.activate()

@@ -19,13 +19,18 @@ from hovtcs.solvers.space import DesignSpace
 
 # What stands in for the follower's optimality. "none" is the high-point relaxation.
 Optimality = Literal["kkt", "fritz-john", "none"]
+Point = tuple[Array, Array, Array]  # the design, the follower's variables, its rows' multipliers
 
 
 class SingleLevel:
     """Scaled so that the `typical` responses have variables, rows and objectives of about 1."""
 
     def __init__(
-        self, conditions: Conditions, space: DesignSpace, typical: list[Response], optimality: Optimality = "kkt"
+        self,
+        conditions: Conditions,
+        space: DesignSpace,
+        typical: list[Response],
+        optimality: Optimality = "kkt",
     ) -> None:
         self._conditions, self._problem = conditions, conditions.problem
         self._choose_scales(space, typical)
@@ -49,7 +54,9 @@ class SingleLevel:
             self._add_free_duals()
         else:
             self._derive_conditions(optimality)
-        self.pairs: list[Pair] = [pair for each in self.complementarities for pair in conditions_of(each, None)[1]]
+        self.pairs: list[Pair] = [
+            pair for each in self.complementarities for pair in conditions_of(each, None)[1]
+        ]
         for variable, signed_rows in self._problem.multipliers.items():
             terms = [(sign, *self._duals[row]) for row, sign in signed_rows if row in self._duals]
             self._swaps[id(variable)] = sum(sign * size * dual for sign, dual, size in terms)
@@ -73,8 +80,8 @@ class SingleLevel:
                     if dual is not None:
                         dual.set_value(max(0.0, float(sign * pushes[place])))
 
-    def solution(self) -> tuple[Array, Array, Array]:
-        """The design, the follower's variables and its rows' multipliers, in the formulation's units."""
+    def solution(self) -> Point:
+        """In the formulation's units."""
         duals = np.zeros(len(self._problem.lower_rows))
         for row, (dual, size) in self._duals.items():
             duals[row] = (dual.value or 0.0) * size
@@ -97,7 +104,9 @@ class SingleLevel:
         lower_size, row_sizes = (_power_of_two(np.median(each, axis=0)) for each in c.sizes(designs, points))
         self._lower_scale, self._row_scales = lower_size[0], row_sizes
         objectives, _, terms = c.leader(designs, states)
-        self.objective_scale = float(_power_of_two(np.maximum(np.median(np.abs(objectives), axis=0), 1e-2))[0])
+        self.objective_scale = float(
+            _power_of_two(np.maximum(np.median(np.abs(objectives), axis=0), 1e-2))[0]
+        )
         self._upper_scales = _power_of_two(np.median(terms, axis=0))
 
     def _scaled(self, expression: Any, scale: float) -> Any:
@@ -144,7 +153,10 @@ class SingleLevel:
                 "exp, log, sqrt, sin or cos, and bound the follower; or use --method ga."
             ) from error
         for i, row in m.rows.items():
-            dual, size = kkt.get_multiplier_from_object(m, row), float(self._lower_scale / self._row_scales[i])
+            dual, size = (
+                kkt.get_multiplier_from_object(m, row),
+                float(self._lower_scale / self._row_scales[i]),
+            )
             # core.kkt's Lagrangian subtracts an equality and adds an inequality.
             self._duals[i] = (dual, -size) if row.equality else (dual[1], size)
         self._bound_duals = {v.index(): kkt.get_multiplier_from_object(m, v) for v in followers}

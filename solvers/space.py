@@ -76,7 +76,9 @@ class DesignSpace:
         used = len(self._ranged)
         shares, levels = genes[:, :used], self.levels[:used]
         stepped = np.minimum(self._low + np.floor(shares * levels), self._high)
-        designs[:, self._ranged] = np.where(levels > 0, stepped, self._low * (1 - shares) + self._high * shares)
+        designs[:, self._ranged] = np.where(
+            levels > 0, stepped, self._low * (1 - shares) + self._high * shares
+        )
         for places, decode in self._coding:
             values = np.array([_decoded(decode, row) for row in genes[:, used : used + len(places)].tolist()])
             for column, place in enumerate(places):
@@ -97,7 +99,9 @@ class DesignSpace:
 
     def room(self, designs: Array) -> Array:
         """How far the dependent variables are inside their finite bounds. Negative is outside."""
-        room = np.hstack([(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]])
+        room = np.hstack(
+            [(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]]
+        )
         return room[:, np.isfinite(np.concatenate([self.lower[self.dependent], self.upper[self.dependent]]))]
 
     def tidier(self, design: Array) -> list[Array]:
@@ -123,7 +127,9 @@ class DesignSpace:
         missing = np.isnan(design)
         block = self._matrix[:, missing]
         if missing.any() and (not block.size or np.linalg.matrix_rank(block) < missing.sum()):
-            shown = missing & ~block.any(axis=0).astype(bool)[np.cumsum(missing) - 1] if block.size else missing
+            shown = (
+                missing & ~block.any(axis=0).astype(bool)[np.cumsum(missing) - 1] if block.size else missing
+            )
             names = [self.keys[i] for i in np.flatnonzero(shown if shown.any() else missing)]
             raise InputError(f"The design lacks {', '.join(names)}. Add --design {names[0]}=VALUE.")
         if missing.any():
@@ -135,7 +141,9 @@ class DesignSpace:
             at_fault = moved if (moved & ~missing).any() else np.isin(np.arange(len(design)), self.dependent)
             place = np.flatnonzero(at_fault & ~missing if (at_fault & ~missing).any() else at_fault)[0]
             whole = [self.keys[i] for i in np.flatnonzero(self.integer)]
-            rule = f"a whole number of {', '.join(whole)}" if whole else "the bounds and equalities of `upper`"
+            rule = (
+                f"a whole number of {', '.join(whole)}" if whole else "the bounds and equalities of `upper`"
+            )
             nearest = f" The nearest is {settled[place]:.6g}." if moved[place] else " Change the design."
             raise InputError(f"{self.keys[place]} = {design[place]:g} does not fit {rule}.{nearest}")
         return settled
@@ -192,9 +200,13 @@ def _decoded(decode: Any, genes: list[float]) -> list[float]:
     except ArithmeticError:
         return [math.nan] * len(genes)
     except Exception as error:
-        raise InputError(f"The formulation's coding failed on the genes {genes}: {error!r}. Correct it.") from error
+        raise InputError(
+            f"The formulation's coding failed on the genes {genes}: {error!r}. Correct it."
+        ) from error
     if len(values) != len(genes):
-        raise InputError(f"The formulation's coding gave {len(values)} values for {len(genes)} keys. Match them.")
+        raise InputError(
+            f"The formulation's coding gave {len(values)} values for {len(genes)} keys. Match them."
+        )
     return values
 
 
@@ -203,7 +215,9 @@ def _implied_bounds(problem: Bilevel) -> tuple[Array, Array]:
     rows = [row for row in problem.upper_rows + problem.lower_rows if variables_in([row.body])]
     saved = [(variable, variable._lb, variable._ub) for variable in variables_in(row.body for row in rows)]
     scratch = pyo.ConcreteModel()
-    scratch.rows = pyo.Constraint(range(len(rows)), rule=lambda _, i: (0 if rows[i].equality else None, rows[i].body, 0))
+    scratch.rows = pyo.Constraint(
+        range(len(rows)), rule=lambda _, i: (0 if rows[i].equality else None, rows[i].body, 0)
+    )
     try:
         with silenced():
             for constraint in [*scratch.rows.values()] * 5:

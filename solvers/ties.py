@@ -127,7 +127,9 @@ class _Face:
         slopes = np.vstack([matrix[~held] @ steps, steps[:count], -steps[:count]])
         slopes[np.abs(slopes) < 1e-12] = 0.0
         to_bounds = np.concatenate([state[:count] - conditions.lower, conditions.upper - state[:count]])
-        room = np.concatenate([at.values[0, ~held] / reach[~held], to_bounds / np.tile(self.typical[:count], 2)])
+        room = np.concatenate(
+            [at.values[0, ~held] / reach[~held], to_bounds / np.tile(self.typical[:count], 2)]
+        )
         kept = np.isfinite(room) & slopes.any(axis=1)
         self.slopes, self.room = slopes[kept], np.maximum(room[kept], 0.0)
 

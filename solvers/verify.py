@@ -69,7 +69,9 @@ def conclude(follower: Follower, space: DesignSpace, best: Response, tally: Coun
         if counts["failed_designs"] > 0.05 * tally.total():
             warning = f"The lower level failed on {counts['failed_designs']} of {tally.total()} designs; a better one may be among them."
             result = replace(result, warnings=(*result.warnings, warning))
-    return replace(result, infeasible_designs=counts["infeasible_designs"], failed_designs=counts["failed_designs"])
+    return replace(
+        result, infeasible_designs=counts["infeasible_designs"], failed_designs=counts["failed_designs"]
+    )
 
 
 def _failure(follower: Follower, response: Response, opening: str) -> Result:

@@ -20,7 +20,9 @@ class Corridor:
         return self.free_flow_time * (1 + self.bpr_alpha * load**self.bpr_beta)
 
     def times(self, ratio, n):
-        return self.running(self.commuters - n, 1 - ratio), self.running(n / self.occupancy, ratio) + self.carpool_time
+        return self.running(self.commuters - n, 1 - ratio), self.running(
+            n / self.occupancy, ratio
+        ) + self.carpool_time
 
     def total(self, ratio, n):
         lov, hov = self.times(ratio, n)

@@ -1,0 +1,39 @@
+"""Every command as a Python function. Names load on first use, so that `--help` imports no solver."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hovtcs.experiments.api import check, crosscheck, evaluate, new, solve
+    from hovtcs.experiments.batch.run import sweep
+    from hovtcs.experiments.batch.store import SweepStopped
+    from hovtcs.experiments.paper import Reproduction, reproduce
+    from hovtcs.experiments.policies import Comparison, compare
+    from hovtcs.models.errors import InputError
+    from hovtcs.solvers.crosscheck import CrossCheck
+    from hovtcs.solvers.diagnostics import Diagnosis
+    from hovtcs.solvers.result import Result
+
+__all__ = [
+    "Comparison", "CrossCheck", "Diagnosis", "InputError", "Reproduction", "Result", "SweepStopped",
+    "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
+]  # fmt: skip
+
+_HOMES = {
+    "experiments.api": ("check", "crosscheck", "evaluate", "new", "solve"),
+    "experiments.batch.run": ("sweep",),
+    "experiments.batch.store": ("SweepStopped",),
+    "experiments.paper": ("Reproduction", "reproduce"),
+    "experiments.policies": ("Comparison", "compare"),
+    "models.errors": ("InputError",),
+    "solvers.crosscheck": ("CrossCheck",),
+    "solvers.diagnostics": ("Diagnosis",),
+    "solvers.result": ("Result",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"hovtcs.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,153 @@
+"""The commands that work on one scenario. Bad input raises `InputError`; anything else is in the result."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from hovtcs.experiments.case import Case, unread_warnings
+from hovtcs.experiments.inputs import (
+    PathLike,
+    Progress,
+    ScenarioLike,
+    Settings,
+    checked_amount,
+    checked_count,
+    checked_method,
+    load_formulation,
+    load_scenario,
+    output_folder,
+)
+from hovtcs.models.agreement import TOLERANCE
+from hovtcs.models.errors import InputError
+from hovtcs.models.formulation import PAPER_FILE, REAL_FILE
+from hovtcs.models.scenario import GaSettings
+from hovtcs.solvers.crosscheck import CrossCheck, cross_check
+from hovtcs.solvers.diagnostics import Diagnosis, Finding, diagnose
+from hovtcs.solvers.result import Result
+
+_CHARGES = ("lov_credits", "hov_credits")
+
+
+def evaluate(
+    scenario: ScenarioLike = None,
+    *,
+    design: Mapping[str, float],
+    overrides: Settings | None = None,
+    model: PathLike | None = None,
+    solver: str | None = None,
+) -> Result:
+    """The equilibrium of one design."""
+    case = _case(scenario, overrides, model, solver)
+    result = case.evaluate(design)
+    without = {key: value for key, value in result.design.items() if key not in _CHARGES}
+    return _with_saving(case, lambda plain: plain.evaluate(without), result)[0]
+
+
+def solve(
+    scenario: ScenarioLike = None,
+    *,
+    method: str = "ga",
+    seed: int = 0,
+    overrides: Settings | None = None,
+    model: PathLike | None = None,
+    solver: str | None = None,
+    plot: PathLike | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """The best design. `plot` names a folder for figures of the search."""
+    method, seed = checked_method(method), checked_count("seed", seed)
+    case = _case(scenario, overrides, model, solver)
+    folder = None if plot is None else output_folder(plot)
+    result = _with_saving(case, _best_without_credits, case.solve(method, seed, progress))[0]
+    if folder and result.ok:
+        from hovtcs.experiments.search_plots import plot_search
+
+        plot_search(case, result, folder)
+    return result
+
+
+def crosscheck(
+    scenario: ScenarioLike = None,
+    *,
+    method: str = "ga",
+    seed: int = 0,
+    overrides: Settings | None = None,
+    model: PathLike | None = None,
+    solver: str | None = None,
+    tolerance: float = TOLERANCE,
+    time_limit: float = 20.0,
+    progress: Progress | None = None,
+) -> CrossCheck:
+    """A GA against the MPEC, with a global bound that may take `time_limit` seconds."""
+    method, seed = checked_method(method, ("ga", "paper-ga")), checked_count("seed", seed)
+    tolerance, time_limit = (
+        checked_amount("tolerance", tolerance, 1),
+        checked_amount("time_limit", time_limit),
+    )
+    case = _case(scenario, overrides, model, solver)
+
+    def third(number: int) -> Progress | None:
+        return progress and (lambda done, total: progress(100 * number + 100 * done // total, 300))
+
+    found = case.solve(method, seed, third(0)), case.solve("mpec", progress=third(1))
+    ga, mpec = _with_saving(case, _best_without_credits, *found)
+    return cross_check(case.follower, ga, mpec, tolerance, time_limit)
+
+
+def check(
+    scenario: ScenarioLike = None, *, overrides: Settings | None = None, model: PathLike | None = None
+) -> Diagnosis:
+    """What is wrong with a formulation."""
+    formulation = load_formulation(model)
+    built, unread = formulation.build(load_scenario(formulation, scenario, overrides))
+    return Diagnosis((*diagnose(built), *(Finding("warning", text) for text in unread_warnings(unread))))
+
+
+def new(path: PathLike, *, real: bool = False) -> Path:
+    """Copy the paper's formulation, or with `real` the one with classes, to a file that does not exist yet."""
+    target = Path(path)
+    if target.suffix != ".py":
+        raise InputError(f"{target} does not end in .py. Name a Python file, such as my_corridor.py.")
+    output_folder(target.parent)
+    try:
+        with target.open("xb") as file:
+            file.write((REAL_FILE if real else PAPER_FILE).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}. Choose another name.") from None
+    return target
+
+
+def _case(
+    scenario: ScenarioLike, overrides: Settings | None, model: PathLike | None, solver: str | None
+) -> Case:
+    formulation = load_formulation(model)
+    return Case(formulation, load_scenario(formulation, scenario, overrides), solver)
+
+
+def _best_without_credits(plain: Case) -> Result:
+    return plain.solve("ga")
+
+
+def _with_saving(case: Case, run: Callable[[Case], Result], *results: Result) -> tuple[Result, ...]:
+    """The results with their saving against what `run` gives under policy `hov`, where that has a meaning."""
+
+    def has_charges(some: Case) -> bool:
+        return any(key in some.follower.problem.design for key in _CHARGES)
+
+    if not (case.scenario.policy == "credits" and has_charges(case) and any(result.ok for result in results)):
+        return results
+    try:
+        # The default search, so that a starved run does not starve its baseline too.
+        plain = case.varied(policy="hov", ga=GaSettings())
+        baseline = None if has_charges(plain) else run(plain)
+    except InputError:
+        baseline = None  # an edited formulation need not have a policy without credits
+    if baseline is None or not baseline.ok or baseline.objective is None:
+        return results
+    sense = case.follower.problem.sense
+    return tuple(
+        each
+        if each.objective is None
+        else replace(each, saving=sense * (baseline.objective - each.objective) + 0.0)
+        for each in results
+    )

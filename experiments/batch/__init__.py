@@ -1,0 +1,1 @@
+"""Sweeps: planning them, running them on processes or a cluster, and storing their results."""

@@ -1,0 +1,117 @@
+"""A table of cases: one scenario a row, with scenario keys as headers."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, get_origin
+
+from hovtcs.experiments.batch.cells import parse_number, tidy
+from hovtcs.experiments.batch.sheets import read_sheet
+from hovtcs.models.errors import InputError, brief, suggestion
+from hovtcs.models.scenario import Scenario
+from hovtcs.models.settings import known_keys, parse_assignments, plain
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str  # for messages
+    name: str | None
+    values: dict[str, Any]
+
+
+def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) -> list[Row]:
+    keys = {_folded(key): key for key in ("name", *known_keys(kind))}
+
+    def score(cells: list[Any]) -> int:
+        return sum(isinstance(cell, str) and _folded(cell) in keys for cell in cells)
+
+    sheet = read_sheet(path, encoding, score)
+    filled = [(number, cells) for number, cells in enumerate(sheet.rows, 1) if not all(map(_blank, cells))]
+    if not filled:
+        raise InputError(f"{path} is empty. Give it a header row of scenario keys and one row for each case.")
+    start = max(range(min(len(filled), 50)), key=lambda i: score(filled[i][1]))
+    for number, cells in filled[:start]:
+        # A title has no numbers beside it; a row that does is data under a header that we failed to read.
+        if sum(not _blank(cell) for cell in cells) > 1 and score(cells):
+            start = [n for n, _ in filled].index(number)
+            break
+    header = _header(path, *filled[start], keys)
+    if len(filled) == start + 1:
+        raise InputError(f"{path} has a header but no cases. Add one row for each.")
+
+    rows = []
+    for number, cells in filled[start + 1 :]:
+        name, values = None, {}
+        for column, cell in enumerate(cells):
+            place = f"{path}, row {number}, cell {_letters(column)}{number}"
+            if _blank(cell):
+                continue
+            if column not in header:
+                raise InputError(
+                    f"{place}: {brief(cell)} has no header. Name its column, or quote a value that holds the delimiter."
+                )
+            key = header[column]
+            if key == "name":
+                name = str(plain(cell)).strip()
+                continue
+            try:
+                values[key] = _value(cell, key, kind, sheet.point_is_decimal)
+            except InputError as error:
+                raise InputError(f"{place} ({key}): {error}") from None
+        rows.append(Row(f"{path}, row {number}", name, values))
+    doubtful = next((row for row in rows if row.name and not row.name.isascii()), None)
+    if sheet.guessed_encoding and doubtful:
+        warnings.warn(
+            f"{doubtful.place}: the name {brief(doubtful.name)} was read as Western European (cp1252). "
+            "If that is wrong, name the code page with --encoding.",
+            stacklevel=2,
+        )
+    return rows
+
+
+def _header(path: Path, number: int, cells: list[Any], keys: dict[str, str]) -> dict[int, str]:
+    header: dict[int, str] = {}
+    for column, cell in enumerate(cells):
+        if _blank(cell):
+            continue
+        place, key = f"{path}, cell {_letters(column)}{number}", keys.get(_folded(str(cell)))
+        if key is None:
+            raise InputError(
+                f"{place}: unknown column {brief(cell)}. {suggestion(_folded(str(cell)), keys.values())}"
+            )
+        if key in header.values():
+            raise InputError(f"{place}: the column '{key}' is repeated. Keep one.")
+        header[column] = key
+    return header
+
+
+def _value(cell: Any, key: str, kind: type[Scenario], point_is_decimal: bool) -> Any:
+    expected = float if key.startswith("ga.") else kind.model_fields[key].annotation
+    if expected is str:
+        return str(plain(cell)).strip()
+    if not isinstance(cell, str):
+        if not isinstance(cell, int | float):
+            raise InputError(f"{cell} is a date or time. Format the cell as a number and type it again.")
+        return _TRUTH.get(str(plain(cell)), cell) if expected is bool else plain(cell)
+    if expected is bool:
+        return _TRUTH.get(tidy(cell).lower(), cell)
+    if get_origin(expected) is Literal:
+        return tidy(cell).lower()
+    if get_origin(expected) is list:
+        return parse_assignments([f"{key}={cell}"], key)[key]
+    return plain(parse_number(cell, point_is_decimal))
+
+
+def _blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not tidy(cell))
+
+
+def _folded(heading: str) -> str:
+    return re.sub(r"[\s_.-]+", "_", tidy(heading).casefold())
+
+
+def _letters(column: int) -> str:
+    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)

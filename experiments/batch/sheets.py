@@ -1,0 +1,95 @@
+"""The cells of a CSV or xlsx file, however it was saved."""
+
+import csv
+import io
+import warnings
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hovtcs.models.errors import InputError
+from hovtcs.models.files import decode, detect_encoding, read_bytes
+
+MAX_UNPACKED_BYTES = 200_000_000
+_MAX_CELLS = 20_000_000
+_HEAD = 50  # the rows among which a header is sought
+
+
+@dataclass(frozen=True)
+class Sheet:
+    rows: list[list[Any]]
+    point_is_decimal: bool
+    guessed_encoding: bool = False
+
+
+def read_sheet(path: Path, encoding: str | None, score: Callable[[list[Any]], int]) -> Sheet:
+    """`score` rates a row as a header, which picks the delimiter or the worksheet."""
+    data = read_bytes(path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if data.startswith(b"PK\x03\x04") or path.suffix.lower() in (".xlsx", ".xlsm"):
+        return _read_workbook(path, data, score)
+    found = encoding or detect_encoding(data)
+    text = decode(data, found or "cp1252", path, "Name its code page with --encoding, or save it as UTF-8.")
+
+    def split(delimiter: str, lines: str) -> Any:
+        return csv.reader(io.StringIO(lines), delimiter=delimiter, skipinitialspace=True)
+
+    try:
+        head = "\n".join(line[:10_000] for line in text.split("\n", _HEAD)[:_HEAD])
+        delimiter = max(",;\t|", key=lambda each: max(map(score, split(each, head)), default=0))
+        rows = list(split(delimiter, text))
+    except csv.Error as error:
+        raise InputError(f"{path} is not readable as CSV: {error}. Check its quotation marks.") from None
+    # With one column there is no delimiter to tell the locale by.
+    several = max(map(score, rows[:_HEAD]), default=0) > 1
+    return Sheet(rows, delimiter == "," and several, found is None)
+
+
+def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -> Sheet:
+    import openpyxl
+
+    try:
+        if (
+            sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > MAX_UNPACKED_BYTES
+        ):
+            raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB, the limit. Split it.")
+        with warnings.catch_warnings(action="ignore"):
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
+                for only in (True, False)
+            )
+            sheets = {
+                sheet.title: _cells(path, sheet, formulas[sheet.title])
+                for sheet in values.worksheets
+                if sheet.sheet_state == "visible"
+            }
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is not a readable xlsx file ({error}). Save it again, or as CSV.") from None
+    scores = {title: max(map(score, rows[:_HEAD]), default=0) for title, rows in sheets.items()}
+    tables = [title for title, rating in scores.items() if rating >= max(1, min(2, max(scores.values())))]
+    if len(tables) > 1:
+        raise InputError(f"{path} has cases on several sheets: {', '.join(map(repr, tables))}. Keep one.")
+    return Sheet(sheets[tables[0]] if tables else next(iter(sheets.values()), []), point_is_decimal=False)
+
+
+def _cells(path: Path, values: Any, formulas: Any) -> list[list[Any]]:
+    """A formula that no spreadsheet has yet calculated comes back as its text, never as an empty cell."""
+    for sheet in (values, formulas):
+        sheet.reset_dimensions()  # some programs store a wrong size, which would drop rows
+    rows: list[list[Any]] = []
+    count = 0
+    for shown, typed in zip(values.iter_rows(), formulas.values, strict=True):
+        count += len(shown) + 1
+        if count > _MAX_CELLS:
+            raise InputError(f"{path} has over {_MAX_CELLS:,} cells, the limit. Split it.")
+        pairs = zip(shown, typed, strict=True)
+        rows.append(
+            [text if cell.value is None and cell.data_type != "str" else cell.value for cell, text in pairs]
+        )
+    return rows

@@ -1,0 +1,127 @@
+"""A sweep's records as tables, one row at a time."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from hovtcs.experiments.batch.plan import Plan
+from hovtcs.experiments.batch.store import COMPARISON, RESULTS, Record, Store
+from hovtcs.experiments.formatting import write_csv
+from hovtcs.models.agreement import TOLERANCE, difference
+from hovtcs.models.settings import RUN_COLUMNS, known_keys, make_scenario, plain
+
+Row = dict[str, Any]
+
+_COMPARED = (
+    "method",
+    "seed",
+    "ga_status",
+    "mpec_status",
+    "ga_objective",
+    "mpec_objective",
+    "difference",
+    "agree",
+)
+
+
+class Tables:
+    """A key that would repeat an earlier column's name gets its group as a prefix: `scenario.objective`."""
+
+    def __init__(self, plan: Plan, store: Store) -> None:
+        self.plan, self._store = plan, store
+        self.statuses: Counter[str] = Counter()
+        self.warned = 0
+        found: dict[str, dict[str, None]] = {"design": {}, "results": {}, "identified": {}}
+        titles = {
+            key: field.title or key for key, field in plan.formulation.scenario_type.model_fields.items()
+        }
+        labels: dict[str, str] = {}
+        for record in store.records():
+            self.statuses[record["status"]] += 1
+            self.warned += bool(record.get("warnings"))
+            labels |= record.get("labels", {})
+            for group, keys in found.items():
+                keys.update(dict.fromkeys(record.get(group, ())))
+        self._identified = list(found.pop("identified"))
+        taken = {*RUN_COLUMNS, "objective"}
+        self.columns: dict[str, dict[str, str]] = {}  # by group, then by key
+        self.labels = {"objective": labels.get("objective", "Objective")}
+        for group, names in {"scenario": known_keys(plan.formulation.scenario_type), **found}.items():
+            self.columns[group] = {key: f"{group}.{key}" if key in taken else key for key in names}
+            taken.update(names)
+            source = titles if group == "scenario" else labels
+            self.labels |= {column: source.get(key, key) for key, column in self.columns[group].items()}
+
+    @property
+    def header(self) -> list[str]:
+        scenario, design, results = (list(columns.values()) for columns in self.columns.values())
+        outcome = [
+            "method",
+            "seed",
+            "status",
+            "objective",
+            *design,
+            *results,
+            "evaluations",
+            "reason",
+            "warnings",
+        ]
+        return ["name"] * self.plan.has_names + scenario + outcome
+
+    @property
+    def identified_columns(self) -> list[str]:
+        return [
+            column
+            for group in ("design", "results")
+            for key, column in self.columns[group].items()
+            if key in self._identified
+        ]
+
+    @property
+    def compares(self) -> bool:
+        return "mpec" in self.plan.methods and len(self.plan.methods) > 1
+
+    def rows(self) -> Iterator[Row]:
+        for inputs, record in self._with_inputs():
+            row = inputs | {key: record.get(key) for key in ("status", "reason", "evaluations", "objective")}
+            for group in ("design", "results"):
+                row |= {self.columns[group][key]: value for key, value in record.get(group, {}).items()}
+            yield row | {"warnings": " ".join(record.get("warnings", ())) or None}
+
+    def comparisons(self) -> Iterator[Row]:
+        """Each GA run against the MPEC's run on the same case."""
+        searches = self.plan.searches
+        place = searches.index(("mpec", None))
+        for inputs, ga in self._with_inputs():
+            mpec = self._store.get(ga["run"] - ga["run"] % len(searches) + place)
+            if mpec is None or inputs["method"] == "mpec":
+                continue
+            both_ok = ga["status"] == mpec["status"] == "ok"
+            apart = difference(ga["objective"], mpec["objective"]) if both_ok else None
+            row = inputs | {"difference": apart, "agree": apart is not None and apart <= TOLERANCE}
+            for side, record in (("ga", ga), ("mpec", mpec)):
+                row |= {f"{side}_{key}": value for key, value in record.get("identified", {}).items()}
+                row |= {f"{side}_{key}": record.get(key) for key in ("status", "objective")}
+            yield row
+
+    def write(self) -> None:
+        write_csv(self._store.folder / RESULTS, self.header, self.rows())
+        if self.compares:
+            paired = [f"{side}_{key}" for key in self._identified for side in ("ga", "mpec")]
+            header = [*self.header[: self.header.index("method")], *_COMPARED, *paired]
+            write_csv(self._store.folder / COMPARISON, header, self.comparisons())
+
+    def _with_inputs(self) -> Iterator[tuple[Row, Record]]:
+        searches = self.plan.searches
+        for number, records in itertools.groupby(
+            self._store.records(), lambda each: each["run"] // len(searches)
+        ):
+            case = self.plan.case(number)
+            values = make_scenario(self.plan.formulation.scenario_type, case.values).model_dump()
+            values |= {f"ga.{key}": value for key, value in values.pop("ga").items()}
+            values["classes"] = case.values.get("classes") or None
+            inputs = {column: plain(values[key]) for key, column in self.columns["scenario"].items()}
+            for record in records:
+                method, seed = searches[record["run"] % len(searches)]
+                yield inputs | {"name": case.name, "method": method, "seed": seed}, record

@@ -1,0 +1,89 @@
+"""Numbers, labels and tables for people, with users' text kept as text."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+MISSING = "–"
+
+
+def number(value: Any, digits: int = 6) -> str:
+    if value is None:
+        return MISSING
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return printable(str(value))
+    if abs(value) >= 10 ** (digits - 1) and abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0:,.{digits}g}"
+
+
+def printable(text: str) -> str:
+    """Without characters that would steer a terminal or break a figure."""
+    return "".join(char if char.isprintable() else " " if char.isspace() else "?" for char in text)
+
+
+def label_and_unit(labels: Mapping[str, str], key: str) -> tuple[str, str]:
+    label = labels.get(key, key)
+    if key in labels and label.endswith("]") and " [" in label:
+        name, _, unit = label[:-1].rpartition(" [")
+        return name, unit
+    return label, ""
+
+
+def text_table(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> str:
+    """Columns aligned to the right, but for those in `left`. An empty row is a blank line."""
+    cells, lefts = [[printable(cell) for cell in row] for row in rows], set(left)
+    widths = [max(len(row[i]) for row in cells if i < len(row)) for i in range(max(map(len, cells)))]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(widths[i]) if i in lefts else cell.rjust(widths[i]) for i, cell in enumerate(row)
+        ).rstrip()
+        for row in cells
+    )
+
+
+def csv_cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False) if value else None
+    if isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r")
+    ):
+        return "'" + value
+    return value
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    with Replacing(path) as file:
+        writer = csv.writer(file)
+        writer.writerow(map(csv_cell, header))
+        writer.writerows([csv_cell(row.get(key)) for key in header] for row in rows)
+
+
+def json_text(data: Any) -> str:
+    return json.dumps(data, indent=2, allow_nan=False) + "\n"
+
+
+class Replacing:
+    """A text file that takes its name only once it is whole."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._draft = path, path.with_name(f".{path.name}.part")
+
+    def __enter__(self) -> io.TextIOWrapper:
+        self._file = self._draft.open("w", encoding="utf-8", errors="replace", newline="")
+        return self._file
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        try:
+            with self._file:
+                self._file.flush()
+                os.fsync(self._file.fileno())
+            if failure is None:
+                self._draft.replace(self._path)
+        finally:
+            self._draft.unlink(missing_ok=True)

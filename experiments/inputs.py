@@ -1,0 +1,66 @@
+"""The inputs that all commands share, checked before any solver is loaded."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hovtcs.models.errors import InputError, brief, suggestion
+from hovtcs.models.files import read_toml
+from hovtcs.models.formulation import Formulation
+from hovtcs.models.scenario import Scenario
+from hovtcs.models.settings import flatten, make_scenario, plain
+
+PathLike = str | os.PathLike[str]
+Settings = Mapping[str, Any]
+ScenarioLike = PathLike | Settings | None
+Progress = Callable[[int, int], None]  # steps done, steps in all
+
+METHODS = ("ga", "paper-ga", "mpec")
+
+
+def load_formulation(model: PathLike | None) -> Formulation:
+    return Formulation(None if model is None else Path(model))
+
+
+def load_scenario(formulation: Formulation, scenario: ScenarioLike, overrides: Settings | None) -> Scenario:
+    kind, changes = formulation.scenario_type, flatten(overrides or {})
+    if scenario is None or isinstance(scenario, Mapping):
+        return make_scenario(kind, flatten(scenario or {}) | changes)
+    values = flatten(read_toml(Path(scenario))) | changes
+    return make_scenario(kind, values, f"{scenario}{' with --set' if changes else ''}: ")
+
+
+def checked_method(method: object, allowed: tuple[str, ...] = METHODS) -> str:
+    if not isinstance(method, str) or method not in allowed:
+        raise InputError(f"Unknown method {brief(method)}. {suggestion(str(method), allowed)}")
+    return method
+
+
+def checked_count(name: str, value: object, least: int = 0, most: int = 2**63) -> int:
+    number = plain(value)
+    if isinstance(number, bool) or not isinstance(number, int) or not least <= number <= most:
+        span = f"from {least} to {most:,}" if most < 2**63 else f"of {least} or more"
+        raise InputError(f"'{name}' must be a whole number {span}, not {brief(value)}.")
+    return number
+
+
+def checked_amount(name: str, value: object, most: float = 1e6) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float)
+        or math.isnan(value)
+        or not 0 < value <= most
+    ):
+        raise InputError(f"'{name}' must be a number above 0 and at most {most:g}, not {brief(value)}.")
+    return float(value)
+
+
+def output_folder(out: PathLike) -> Path:
+    folder = Path(out)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. Choose another.") from None
+    return folder

@@ -1,0 +1,28 @@
+"""One self-contained HTML page from sections of text, tables and figures."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+
+from hovtcs.experiments.formatting import Replacing
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: Sequence[Sequence[str]] = ()  # its first row is the header
+    text_columns: Sequence[int] = (0,)
+    figures: Sequence[tuple[Path, str]] = ()  # a PNG file and its caption
+
+
+def write_page(path: Path, title: str, lead: str, sections: Sequence[Section]) -> None:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters["embedded"] = lambda png: base64.b64encode(png.read_bytes()).decode()
+    template = resources.files("hovtcs.experiments").joinpath("page.html").read_text(encoding="utf-8")
+    with Replacing(path) as file:
+        file.write(environment.from_string(template).render(title=title, lead=lead, sections=sections))

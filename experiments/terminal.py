@@ -1,0 +1,60 @@
+"""Running a command in a terminal: results to stdout, all else to stderr, and the exit status."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import typer
+
+from hovtcs.experiments.formatting import json_text, printable
+from hovtcs.models.errors import InputError
+
+
+@contextlib.contextmanager
+def working(task: str) -> Iterator[Callable[[int, int], None] | None]:
+    """Yields a progress callback on a terminal, and turns expected failures into one line."""
+    try:
+        with (
+            contextlib.redirect_stdout(sys.stderr),
+            warnings.catch_warnings(),
+            _progress_bar(task) as progress,
+        ):
+            warnings.showwarning = lambda message, *_, **__: tell("Warning", [str(message)])
+            yield progress
+    except InputError as error:
+        tell("Error", [str(error)])
+        raise typer.Exit(2) from None
+    except OSError as error:
+        tell("Error", [str(error)])
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        tell("Interrupted", ["a sweep resumes when you run the same command again."])
+        raise typer.Exit(130) from None
+
+
+def finish(result: Any, as_json: bool, describe: Callable[[Any], str] | None) -> None:
+    if as_json:
+        sys.stdout.write(json_text(result.to_dict()))
+    elif describe:
+        print(describe(result))
+    raise typer.Exit(0 if result.ok else 1)
+
+
+def tell(kind: str, messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages):
+        print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _progress_bar(task: str) -> Iterator[Callable[[int, int], None] | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, speed_estimate_period=120) as bar:
+        line = bar.add_task(task, total=None)
+        yield lambda done, total: bar.update(line, completed=done, total=total)

@@ -1,0 +1,114 @@
+"""What is wrong with a formulation: IDAES's structural diagnostics, and what is special to bilevel models."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from hovtcs.models.bilevel import Bilevel, variables_in
+from hovtcs.models.errors import InputError
+from hovtcs.solvers.convexity import find_nonconvexity
+from hovtcs.solvers.fitness import Fitness
+from hovtcs.solvers.follower import Follower, Response, Standing
+from hovtcs.solvers.lookup import silenced
+from hovtcs.solvers.operators import spread_out
+from hovtcs.solvers.result import FORMAT_VERSION
+from hovtcs.solvers.single_level import SingleLevel
+from hovtcs.solvers.space import DesignSpace
+
+_SAMPLE = 48
+
+
+@dataclass(frozen=True)
+class Finding:
+    severity: Literal["error", "warning"]
+    message: str
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.severity != "error" for finding in self.findings)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "ok": self.ok, **asdict(self)}
+
+
+def diagnose(model: Any) -> list[Finding]:
+    findings: list[Finding] = []
+    try:
+        problem = Bilevel(model)
+        findings.extend(_own_findings(problem))  # keeps those yielded before an error
+    except InputError as error:
+        findings.append(Finding("error", str(error)))
+    if hasattr(model, "component_objects"):
+        findings += _idaes_findings(model)
+    return findings
+
+
+def _own_findings(problem: Bilevel) -> Iterator[Finding]:
+    for variable in problem.unused:
+        yield Finding("warning", f"{variable.name} is unused. Use it or remove it.")
+    space = DesignSpace(problem)
+    for key in space.without_range:
+        yield Finding(
+            "error", f"The GA has no range for the design variable upper.{key}. Give it both bounds."
+        )
+    in_lower = variables_in(problem.lower_expressions())
+    if problem.design and not any(variable in in_lower for variable in problem.design.values()):
+        yield Finding("warning", "No design variable appears in `lower`, so the follower never responds.")
+    follower = Follower(problem)
+    fitness = Fitness(follower, space, _SAMPLE)
+    responses = fitness(spread_out(np.random.default_rng(0), _SAMPLE, space.gene_count))
+    responses = [response for response in responses if np.isfinite(response.design).all()]
+    yield from _sample_findings(follower, responses)
+    try:
+        SingleLevel(follower.conditions, space, responses)
+    except InputError as error:
+        yield Finding("warning", str(error))
+
+
+def _sample_findings(follower: Follower, responses: list[Response]) -> Iterator[Finding]:
+    c = follower.conditions
+    points = [r.state[: c.variable_count] if r.has_equilibrium else c.start for r in responses]
+    with np.errstate(all="ignore"):
+        nonconvex = find_nonconvexity(c, np.array([r.design for r in responses]), np.array(points))
+    if nonconvex:
+        yield Finding("error", f"{nonconvex} No method here can verify the follower's response.")
+    failed = sum(response.standing == Standing.FAILED for response in responses)
+    if failed:
+        yield Finding(
+            "error" if failed == len(responses) else "warning",
+            f"The lower level failed on {failed} of {len(responses)} sampled designs. It may be unbounded, "
+            "undefined or not smooth there.",
+        )
+    best = min(responses, key=lambda response: response.rank)
+    if best.standing in (Standing.BREAKS_UPPER, Standing.INFEASIBLE):
+        message = (
+            f"None of {len(responses)} sampled designs is feasible. In the way: {follower.faults(best)}."
+        )
+        yield Finding("warning", message)
+
+
+def _idaes_findings(model: Any) -> Iterator[Finding]:
+    with silenced():
+        from idaes.core.util import DiagnosticsToolbox
+
+    checks = {
+        "Possible evaluation error": "display_potential_evaluation_errors",
+        "Inconsistent units": "display_components_with_inconsistent_units",
+    }
+    for title, check in checks.items():
+        text = io.StringIO()
+        # IDAES cannot walk every model that we can solve, such as one with variables as a range's limits.
+        with contextlib.suppress(Exception), silenced():
+            getattr(DiagnosticsToolbox(model), check)(stream=text)
+        for line in text.getvalue().splitlines():
+            if line.startswith("    ") and line.strip() not in ("", "No warnings found!"):
+                yield Finding("warning", f"{title}: {line.strip()[:300]}")

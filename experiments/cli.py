@@ -59,9 +59,7 @@ def solve(
     model: Model = None,
     seed: Seed = 0,
     solver: Solver = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Plot the search into this folder.")
-    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="DIR", help="Plot the search into this folder.")] = None,
     as_json: Json = False,
 ) -> None:
     """The best design."""
@@ -98,9 +96,7 @@ def crosscheck(
 @app.command()
 def compare(
     scenario: Scenario = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write CSV, JSON and a report here.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write CSV, JSON and a report here.")] = None,
     method: Method = "ga",
     settings: Set = None,
     model: Model = None,
@@ -182,9 +178,7 @@ def new(
 
 
 @app.command()
-def check(
-    scenario: Scenario = None, settings: Set = None, model: Model = None, as_json: Json = False
-) -> None:
+def check(scenario: Scenario = None, settings: Set = None, model: Model = None, as_json: Json = False) -> None:
     """What is wrong with a formulation."""
     with working("Checking"):
         from hovtcs.experiments.summary import describe_diagnosis

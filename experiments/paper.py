@@ -190,9 +190,7 @@ def _table_section(
     for line in lines:
         ours, other = line.as_printed(line.ours), line.as_printed(line.at_printed_ratio)
         table.append([line.quantity, line.printed, ours, "yes" if line.matches else "no", other])
-    return Section(
-        title, [f"The paper states ρ = {stated}, but its figures are those of ρ = {ratio}."], table
-    )
+    return Section(title, [f"The paper states ρ = {stated}, but its figures are those of ρ = {ratio}."], table)
 
 
 def _made_worse(rows: list[Row], key: str) -> int:

@@ -70,9 +70,7 @@ def threshold(case: Case, key: str, low: float, high: float) -> float | None:
     return float(brentq(advantage, low, high, rtol=1e-8)) if advantage(low) * advantage(high) < 0 else None
 
 
-def differences(
-    case: Case, best: Result, thresholds: dict[str, float | None], larger: int
-) -> list[list[str]]:
+def differences(case: Case, best: Result, thresholds: dict[str, float | None], larger: int) -> list[list[str]]:
     """Rows of place, printed, ours and reason. `larger` counts swept cases that credits made worse."""
     plateau = case.varied(policy="general").evaluate({}).objective
     fifth = _results(case, 0.3475, 1.4632, 0.5)
@@ -84,6 +82,12 @@ def differences(
             "0.35",
             "0.3475",
             "The table's figures are those of ρ = 0.3475, which rounds to 0.35.",
+        ],
+        [
+            "Table 5, LOV difference from the mean [min]",
+            "-11.56",
+            number(fifth["lov_time"] - _mean(fifth)),
+            "The paper cuts the digits off, or subtracts its rounded 55.47 from 43.91.",
         ],
         [
             "§4.2, best ratio",

@@ -25,7 +25,10 @@ _LANES = {
     "hov_credits": ("Carpool charge", "credits"),
 }
 _GAINS = "Gain against general lanes, payments included [money a commuter]"
-_STAR = "* marks each policy's best design. Toll revenue is not handed back to commuters."
+_STAR = (
+    "* marks each policy's best design. Toll revenue is not handed back to commuters. Unless commuters can "
+    "stay off the road, the scale of the credit charges is free, and the price moves against it."
+)
 
 
 def describe_comparison(comparison: Comparison) -> str:
@@ -36,7 +39,7 @@ def describe_comparison(comparison: Comparison) -> str:
         tables.append(text_table([names, units, *rows]))
     gains = _gains_table(comparison)
     tables += [f"{_GAINS}\n{text_table(gains)}"] * (len(gains[0]) > 1)
-    return "\n\n".join([*tables, _STAR, paragraph(comparison.verdict)])
+    return "\n\n".join([*tables, paragraph(_STAR), paragraph(comparison.verdict)])
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:

@@ -60,8 +60,6 @@ def _plot_profile(case: Case, result: Result, folder: Path) -> None:
             if points:
                 line = drawn.axes.plot(*zip(*points, strict=True), ".-", color=colour)[0]
                 drawn.label(line, f"Policy {policy}")
-        best = drawn.axes.plot(
-            result.design["hov_ratio"], result.objective, "*", color="black", markersize=11
-        )
+        best = drawn.axes.plot(result.design["hov_ratio"], result.objective, "*", color="black", markersize=11)
         drawn.label(best[0], "Best design")
     write_csv(folder / "profile.csv", ["policy", "hov_ratio", "objective"], rows)

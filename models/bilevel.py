@@ -51,9 +51,7 @@ class Bilevel:
         self.sense = int(objective.sense)
         self.objective = self.sense * objective.expr
         self.labels["objective"] = objective.parent_component().doc or "Objective"
-        self.upper_rows = [
-            row for constraint in _active(upper, pyo.Constraint) for row in rows_of(constraint)
-        ]
+        self.upper_rows = [row for constraint in _active(upper, pyo.Constraint) for row in rows_of(constraint)]
         if _active(upper, Complementarity):
             raise InputError("Complementarity conditions belong in `lower`. Move them out of `upper`.")
 

@@ -43,9 +43,7 @@ def has_convex_program(s: Any) -> bool:
 
 
 def options(s: Any) -> list[str]:
-    return (
-        ["solo", "carpool"] + ["solo_hot"] * (s.policy == "hot") + ["outside"] * (s.outside_time is not None)
-    )
+    return ["solo", "carpool"] + ["solo_hot"] * (s.policy == "hot") + ["outside"] * (s.outside_time is not None)
 
 
 def taking(m: Any, option: str) -> Any:
@@ -75,9 +73,7 @@ def add_traffic(m: Any, s: Any) -> None:
     low, ratio = m.lower, m.upper.hov_ratio
     low.choices = pyo.Set(
         dimen=2,
-        initialize=[
-            (k, o) for k, g in m.groups.items() for o in options(s) if o != "carpool" or g.can_carpool
-        ],
+        initialize=[(k, o) for k, g in m.groups.items() for o in options(s) if o != "carpool" or g.can_carpool],
     )
     low.flow = pyo.Var(
         low.choices, bounds=(0, None), initialize=lambda _, k, o: m.groups[k].commuters / len(options(s))
@@ -151,9 +147,7 @@ def add_equilibrium_conditions(m: Any, s: Any) -> None:
     low.least_cost = pyo.Var(list(m.groups), initialize=s.free_flow_time)
 
     def only_the_cheapest(_: Any, k: str, o: str) -> Any:
-        cost = (
-            low.running[k, o] + low.marginal_extra[k, o] + low.payment[k, o] * 60 / m.groups[k].value_of_time
-        )
+        cost = low.running[k, o] + low.marginal_extra[k, o] + low.payment[k, o] * 60 / m.groups[k].value_of_time
         return complements(low.flow[k, o] >= 0, cost - low.least_cost[k] >= 0)
 
     low.equilibrium = Complementarity(low.choices, rule=only_the_cheapest)
@@ -217,9 +211,7 @@ def add_report(m: Any, s: Any) -> None:
     show("general_lane_time", when(ratio < 1, low.general_time), "General-lane time [min]")
     show("managed_lane_time", when(ratio > 0, low.managed_time), "Managed-lane time [min]")
     show("revenue", up.toll * tolled if s.policy == "hot" else 0, "Toll revenue [money]")
-    out.class_cost = pyo.Expression(
-        list(m.groups), rule=class_cost, doc="Cost with payments [money a person]"
-    )
+    out.class_cost = pyo.Expression(list(m.groups), rule=class_cost, doc="Cost with payments [money a person]")
     out.flow = pyo.Expression(
         list(m.groups),
         options(s),

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-MAX_CLASSES = 500
+MAX_CLASSES = 200
 MAX_POPULATION = 10_000
 MAX_GENERATIONS = 100_000
 MAX_CHROMOSOMES = 5_000_000

@@ -120,7 +120,7 @@ def _solve(
         options["limits/absgap"] = 0.5 * TOLERANCE * size
         if stage.gives_up:
             options["limits/primal"] = best - 2 * TOLERANCE * size
-    for constraint in m.kkt.stationarity_conditions.values() if hasattr(m, "kkt") else ():
+    for constraint in single.stationarity:
         collect_design_factors(constraint, m.x)
     name_factors(m)
     with silenced(), _output_discarded():

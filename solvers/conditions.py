@@ -102,9 +102,7 @@ class Conditions:
         for function in ca.vertsplit(functions) if functions.numel() else []:
             slopes = ca.jacobian(function, self.y).T
             bends = ca.diag(ca.jacobian(slopes, self.y)) * size**2
-            largest = ca.mmax(
-                ca.fabs(ca.vertcat(slopes * size, ca.if_else(ca.fabs(bends) < np.inf, bends, 0)))
-            )
+            largest = ca.mmax(ca.fabs(ca.vertcat(slopes * size, ca.if_else(ca.fabs(bends) < np.inf, bends, 0))))
             largest = ca.fmax(largest, 1e-3 * ca.fabs(function))
             sizes.append(ca.if_else(ca.logic_and(largest > 0, largest < np.inf), largest, 1))
         return ca.densify(column(sizes))
@@ -147,9 +145,7 @@ class Conditions:
         self.leader_slopes = Batched(
             [self.x, self.z], [ca.densify(ca.jacobian(self._leader_functions, self.z).T)]
         )
-        self.follower_objective = Batched(
-            [self.x, self.y], [ca.densify(self.objective), ca.densify(self.rows)]
-        )
+        self.follower_objective = Batched([self.x, self.y], [ca.densify(self.objective), ca.densify(self.rows)])
         self._tables = {
             name: Batched([self.x, self.z], [ca.densify(column(translate(e, e) for e in table.values()))])
             for name in ("report", "identified", "warnings", "notes")

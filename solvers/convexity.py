@@ -24,9 +24,7 @@ def find_nonconvexity(conditions: Conditions, designs: Array, solved: Array) -> 
         len(points), flat.size2(), c.variable_count
     )
     suspects = [("the objective of `lower`", c.objective, False)]
-    suspects += [
-        (problem.lower_rows[i].source.name, c.rows[i], c.equality[i]) for i in np.flatnonzero(curved)
-    ]
+    suspects += [(problem.lower_rows[i].source.name, c.rows[i], c.equality[i]) for i in np.flatnonzero(curved)]
     for name, function, is_equality in suspects:
         bends = Batched([c.x, c.y], [ca.densify(ca.hessian(function, c.y)[0])])(designs, points)[0]
         for bend, plane, point in zip(bends, planes, points, strict=True):

@@ -77,7 +77,9 @@ def _agreement(differing: tuple[str, ...]) -> str:
 def _disagreement(ga: Result, mpec: Result, better: str, apart: float | None) -> str:
     if apart is None:
         name, other = ("MPEC", mpec) if better == "ga" else ("GA", ga)
-        return f"GA and MPEC disagree: the {better.upper()} is better, as the {name} has no answer. {other.reason}"
+        return (
+            f"GA and MPEC disagree: the {better.upper()} is better, as the {name} has no answer. {other.reason}"
+        )
     if better == "ga":
         cause = "the MPEC stopped at a local optimum, or the optimum has no KKT multipliers"
     elif mpec.tied:

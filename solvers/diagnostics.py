@@ -57,9 +57,7 @@ def _own_findings(problem: Bilevel) -> Iterator[Finding]:
         yield Finding("warning", f"{variable.name} is unused. Use it or remove it.")
     space = DesignSpace(problem)
     for key in space.without_range:
-        yield Finding(
-            "error", f"The GA has no range for the design variable upper.{key}. Give it both bounds."
-        )
+        yield Finding("error", f"The GA has no range for the design variable upper.{key}. Give it both bounds.")
     in_lower = variables_in(problem.lower_expressions())
     if problem.design and not any(variable in in_lower for variable in problem.design.values()):
         yield Finding("warning", "No design variable appears in `lower`, so the follower never responds.")
@@ -90,9 +88,7 @@ def _sample_findings(follower: Follower, responses: list[Response]) -> Iterator[
         )
     best = min(responses, key=lambda response: response.rank)
     if best.standing in (Standing.BREAKS_UPPER, Standing.INFEASIBLE):
-        message = (
-            f"None of {len(responses)} sampled designs is feasible. In the way: {follower.faults(best)}."
-        )
+        message = f"None of {len(responses)} sampled designs is feasible. In the way: {follower.faults(best)}."
         yield Finding("warning", message)
 
 

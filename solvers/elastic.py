@@ -41,6 +41,12 @@ class Attempt:
     converged: Array
     pressure: Array  # the scaled multipliers, as shares of the penalty
 
+    @property
+    def infeasible(self) -> Array:
+        """After a search for feasibility: slack is left, and it bears the whole penalty, as noise does not."""
+        pressed = np.abs(self.pressure).max(axis=1, initial=0.0) > 0.99
+        return self.converged & (self.slack > INFEASIBLE_SLACK) & pressed
+
     def conflicts(self, member: int) -> Array:
         """After a search for feasibility, the rows that cannot hold together."""
         return np.flatnonzero(np.abs(self.pressure[member]) > 1e-6)
@@ -103,7 +109,7 @@ class ElasticProblem:
         for row in rows[:12].tolist():
             rest = np.isin(np.arange(len(self.sources)), [other for other in needed if other != row])
             attempt = self.solve(design[None], self._conditions.start[None], 0.0, enforced=rest)
-            if attempt.converged[0] and attempt.slack[0] > INFEASIBLE_SLACK:
+            if attempt.infeasible[0]:
                 needed.remove(row)
         return needed
 
@@ -176,9 +182,7 @@ class ElasticProblem:
         x, duals = (found[name].reshape(size, len(found[name]) // size)[:count] for name in ("x", "lam_g"))
         return x, duals, status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
-    def _solve_externally(
-        self, given: dict[str, Array], upper: Array, mode: str
-    ) -> tuple[Array, Array, bool]:
+    def _solve_externally(self, given: dict[str, Array], upper: Array, mode: str) -> tuple[Array, Array, bool]:
         m = self._model
         for parameter, number in zip(self._parameters, given["p"][0].tolist(), strict=True):
             parameter.set_value(number)

@@ -14,6 +14,7 @@ from hovtcs.solvers.newton import TOLERANCE, polish
 from hovtcs.solvers.ties import leaders_best, least_prices
 
 _REMEMBERED = 256
+_SUSPECT_SLACK = {"warm": 1e-6, "cold": 10 * INFEASIBLE_SLACK}  # above what convergence alone leaves
 
 
 class Standing(enum.IntEnum):
@@ -63,7 +64,7 @@ class Follower:
     def respond(self, designs: Array, afresh: bool = False) -> list[Response]:
         """One response for each row. Unless `afresh`, each starts from the nearest design solved before."""
         self.solves += len(designs)
-        chunk = 32 if self.conditions.size < 150 else 4
+        chunk = min(32, 1 + 1_000_000 // self.conditions.size**2)  # the Jacobians are dense
         with np.errstate(all="ignore"):
             return [
                 response
@@ -101,31 +102,24 @@ class Follower:
         found: dict[int, Response] = {}
         starts = np.tile(c.start, (len(designs), 1))
         # A design at which the model is undefined would stop Ipopt for all that are stacked with it.
-        defined = np.isfinite(np.hstack(c.follower_objective(designs, starts))).all(axis=1)
-        untested = set(np.flatnonzero(defined).tolist())
-
-        def still_open() -> list[int]:
-            return [i for i in np.flatnonzero(defined).tolist() if i not in found]
-
-        def record(members: list[int], attempt: Attempt) -> None:
-            responses = self._polished(designs[members], attempt)
-            found.update({i: r for i, r in zip(members, responses, strict=True) if r})
-            slack = dict(zip(members, attempt.slack, strict=True))
-            suspects = [i for i in still_open() if i in untested and slack[i] > 10 * INFEASIBLE_SLACK]
-            if suspects:
-                attempt = self._elastic.solve(designs[suspects], starts[suspects], weight=0.0)
-                for place, i in enumerate(suspects):
-                    if attempt.converged[place]:
-                        untested.remove(i)
-                        if attempt.slack[place] > INFEASIBLE_SLACK:
-                            found[i] = _infeasible(designs[i], attempt, place)
-
-        if not afresh and len(self._known_designs) and (members := still_open()):
-            record(
-                members, self._elastic.solve(designs[members], self._nearest(designs[members]), mode="warm")
-            )
-        if members := still_open():
-            record(members, self._elastic.solve(designs[members], starts[members]))
+        members = np.flatnonzero(np.isfinite(np.hstack(c.follower_objective(designs, starts))).all(axis=1))
+        feasible = np.zeros(len(designs), dtype=bool)
+        for mode in ("cold",) if afresh or not len(self._known_designs) else ("warm", "cold"):
+            if not len(members):
+                break
+            origins = self._nearest(designs[members]) if mode == "warm" else starts[members]
+            attempt = self._elastic.solve(designs[members], origins, mode=mode)
+            suspects = members[~feasible[members] & (attempt.slack > _SUSPECT_SLACK[mode])]
+            if len(suspects):
+                trial = self._elastic.solve(designs[suspects], starts[suspects], weight=0.0)
+                feasible[suspects] = trial.converged
+                for place in np.flatnonzero(trial.infeasible):
+                    found[suspects[place]] = _infeasible(designs[suspects[place]], trial, place)
+            kept = np.array([i not in found for i in members])
+            states = c.states(designs[members], attempt.points, attempt.duals)[kept]
+            responses = self._verified(designs[members[kept]], states) if kept.any() else []
+            found |= {i: response for i, response in zip(members[kept], responses, strict=True) if response}
+            members = members[[i not in found for i in members]]
         responses = [found.get(i) or self._alone(design) for i, design in enumerate(designs)]
         solved = [response for response in responses if response.has_equilibrium]
         self._known_designs = np.vstack([self._known_designs, *(r.design for r in solved)])[-_REMEMBERED:]
@@ -143,7 +137,7 @@ class Follower:
         ]
         for start in defined[: 1 if self.problem.is_program else None]:
             attempt = self._elastic.solve(design[None], start[None], weight=0.0)
-            if attempt.converged[0] and attempt.slack[0] > INFEASIBLE_SLACK:
+            if attempt.infeasible[0]:
                 return _infeasible(design, attempt, 0)
             # Each solve is scaled at the point that the one before reached.
             points = attempt.points if start is defined[0] else start[None]

@@ -14,7 +14,7 @@ from hovtcs.solvers.result import Generation, Result
 from hovtcs.solvers.space import DesignSpace
 from hovtcs.solvers.verify import conclude, tidied
 
-_CLOSING_SOLVES = 3  # two tidier designs, and the winner afresh
+_CLOSING_SOLVES = 4  # three tidier designs, and the winner afresh
 
 
 def run_ga(

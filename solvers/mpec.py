@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hovtcs.models.agreement import difference
 from hovtcs.solvers.bound import promising_point
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.fitness import Fitness, Progress
@@ -27,16 +28,15 @@ def run_mpec(follower: Follower, progress: Progress | None = None) -> Result:
     search = _Search(follower)
     starts = search.starts()
     for number, (start, slack) in enumerate(starts):
-        search.descend(start, slack)
+        search.descend(start, slack, loose=number % 4 == 3)
         if progress:
             progress(number + 1, len(starts) + 1)
     search.descend_from_branching()
     search.improve()
     best = tidied(follower, search.space, search.best)
-    if best.standing != Standing.FEASIBLE and search.sample[0].standing == Standing.FEASIBLE:
+    if best.standing == Standing.FEASIBLE and search.space.levels.min(initial=1) == 0 and not search.confirmed:
         reason = "No solve of the KKT reformulation gave a design that passed verification. Try --method ga."
         return Result(status="failed", reason=reason, method="mpec", evaluations=follower.solves)
-    best = best if best.standing == Standing.FEASIBLE else min(best, search.sample[0], key=lambda r: r.rank)
     return replace(conclude(follower, search.space, best, search.tally), method="mpec")
 
 
@@ -51,10 +51,12 @@ class _Search:
         self.tally: Counter[Standing] = fitness.tally
         distinct = {r.design.tobytes(): r for r in responses if np.isfinite(r.design).all()}
         self.sample = sorted(distinct.values(), key=lambda response: response.rank)
-        self.best = Response(np.empty(0), Standing.FAILED, np.inf)
+        self.best = self.sample[0]
         solved = [response for response in self.sample if response.has_equilibrium] or self.sample
         single = SingleLevel(follower.conditions, space, solved[: len(solved) // 3 + 1])
         self._relaxation = Relaxation(single, follower.solver)
+        self.confirmed = False  # whether any solve of the reformulation has given a feasible design
+        self._solved: dict[bytes, Response] = {}
         self._whole = np.flatnonzero(space.integer)
         counts = (space.upper - space.lower + 1)[self._whole]
         self._enumerated = bool(counts.prod() <= _MOST_ENUMERATED)
@@ -63,9 +65,7 @@ class _Search:
         """The best of the sample and others from all through it, for each whole-number choice if few."""
         count = min(6 + 2 * self.space.gene_count, 40)
         rest = self._rng.permutation(len(self.sample))
-        order = dict.fromkeys(
-            itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True))
-        )
+        order = dict.fromkeys(itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True)))
         chosen = [self.sample[place] for place in order]
         if len(self._whole) and self._enumerated:
             ranges = [range(int(self.space.lower[i]), int(self.space.upper[i]) + 1) for i in self._whole]
@@ -78,11 +78,12 @@ class _Search:
             chosen, count = picked, len(picked)
         return list(zip(chosen[:count], itertools.cycle(_FIRST_SLACKS)))
 
-    def descend(self, start: Response, slack: float, hold: bool = False) -> None:
+    def descend(self, start: Response, slack: float, hold: bool = False, loose: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
+        self.best = min(self.best, start, key=lambda response: response.rank)
         held = self.space.integer & (hold or self._enumerated)
         points = self._relaxation.descend(
-            start.design, start.state if start.has_equilibrium else None, slack, held
+            start.design, start.state if start.has_equilibrium else None, slack, held, loose
         )
         for point in points:
             if (held != self.space.integer).any():
@@ -93,7 +94,7 @@ class _Search:
 
     def descend_from_branching(self) -> None:
         """Starts cannot cover many dimensions, so SCIP's tree search of the same conditions suggests one."""
-        known = min(self.best, self.sample[0], key=lambda response: response.rank)
+        known = self.best
         if self.space.gene_count > 3 and (point := promising_point(self._follower, self.space, known)):
             self._verify(point)
             self.descend(self._respond(point[0]), 1e-6, hold=True)
@@ -104,8 +105,8 @@ class _Search:
             before = self.best
             if before.standing != Standing.FEASIBLE:
                 return
-            for slack in (1e-2, 1e-6):
-                self.descend(before, slack, hold=True)
+            self.descend(before, 1e-6, hold=True)
+            self.descend(before, 1e-2, hold=True, loose=True)
             for place, step in itertools.product(range(len(self._whole) * (not self._enumerated)), (-1, 1)):
                 choice = self.best.design[self._whole] + step * (np.arange(len(self._whole)) == place)
                 self.descend(self._with_whole(self.best.design, choice), _FIRST_SLACKS[0], hold=True)
@@ -121,29 +122,33 @@ class _Search:
         design = self.space.settle(design[None])
         if not np.isfinite(design).all() or (self.space.room(design) < 0).any():
             return Response(design[0], Standing.INFEASIBLE, np.inf)
-        response = self._follower.respond(design, afresh=True)[0]
-        self.tally[response.standing] += 1
-        return response
+        key = design.tobytes()
+        if key not in self._solved:
+            self._solved[key] = self._follower.respond(design, afresh=True)[0]
+            self.tally[self._solved[key].standing] += 1
+        return self._solved[key]
 
     def _verify(self, point: Point) -> bool:
-        """Solve the lower level afresh at the point's design. True if that confirms the point."""
-        design, variables, duals = point
-        own = self._follower.check(self.space.settle(design[None])[0], variables, duals)
+        """Solve the lower level afresh at the point's design. True if that confirms its objective."""
+        c, (design, variables, duals) = self._follower.conditions, point
+        design = self.space.settle(design[None])[0]
+        claimed = c.leader(design[None], c.states(design[None], variables[None], duals[None]))[0].item()
+
+        def confirms(response: Response) -> bool:
+            self.best = min(self.best, response, key=lambda each: each.rank)
+            self.confirmed |= response.standing == Standing.FEASIBLE
+            return response.standing == Standing.FEASIBLE and difference(claimed, response.objective) <= 1e-7
+
+        if any(confirms(self._respond(plainer)) for plainer in self.space.tidier(design)):
+            return True
+        fresh = self._respond(design)
+        if confirms(fresh):
+            return True
+        own = self._follower.check(design, variables, duals)
+        if own and fresh.has_equilibrium and self._equally_good(own, fresh) and confirms(own):
+            return True
         # An optimum on the edge of the feasible set can land a rounding error outside it.
-        for candidate in (design, np.round(design, 9), np.round(design, 6)):
-            fresh = self._respond(candidate)
-            tied = own is not None and fresh.has_equilibrium and candidate is design
-            if own is not None and tied and not no_worse(fresh, own, 1e-7) and self._equally_good(own, fresh):
-                fresh = own
-            if fresh.rank < self.best.rank:
-                self.best = fresh
-            if fresh.standing == Standing.FEASIBLE:
-                c = self._follower.conditions
-                claimed = c.leader(design[None], c.states(design[None], variables[None], duals[None]))[
-                    0
-                ].item()
-                return abs(claimed - fresh.objective) <= 1e-7 * max(1.0, abs(claimed))
-        return False
+        return any(confirms(self._respond(np.round(design, digits))) for digits in (9, 6))
 
     def _equally_good(self, first: Response, second: Response) -> bool:
         """Whether the follower is indifferent, so that the leader's better case may be taken."""

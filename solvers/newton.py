@@ -6,9 +6,9 @@ import numpy as np
 
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.conditions import Conditions, Linearisation
+from hovtcs.solvers.linear import solve_each
 
 TOLERANCE = 1e-9  # the largest residual of a verified equilibrium
-SINGULAR = 1e-10
 _CONVERGED = 1e-13
 _ROUNDING = 1e-15
 _LONGEST_STEP = 3.0  # times a variable's size
@@ -89,7 +89,7 @@ def _step(
     members = np.arange(len(states))[:, None]
     reach = np.maximum(at.reach[members, rows], 1e-300)
     matrix = at.jacobian[members, rows] * at.typical[:, None, :] / reach[:, :, None]
-    change, singular = _solve(matrix, -at.values[members, rows] / reach)
+    change, singular = solve_each(matrix, -at.values[members, rows] / reach)
     # From a flat spot a full step would land far up a steep function.
     longest = np.abs(
         change[:, : conditions.variable_count][:, ~conditions.is_dual[: conditions.variable_count]]
@@ -107,25 +107,3 @@ def _step(
     np.copyto(variables, conditions.lower, where=variables <= conditions.lower + noise)
     np.copyto(variables, conditions.upper, where=variables >= conditions.upper - noise)
     return moved, singular, crossed
-
-
-def _solve(matrices: Array, targets: Array) -> tuple[Array, Array]:
-    """Solve each system; a singular one by the shortest step that fits best."""
-    matrices[~np.isfinite(matrices)] = 0.0
-    columns = np.abs(matrices).max(axis=1)
-    columns[columns == 0] = 1.0
-    matrices /= columns[:, None, :]
-    # A second, arbitrary target comes back huge exactly when the matrix is near singular.
-    both = np.empty((*targets.shape, 2))
-    both[:, :, 0] = np.where(np.isfinite(targets), targets, 0.0)
-    both[:, :, 1] = np.cos(np.arange(targets.shape[1]) ** 2.0)
-    try:
-        solved = np.linalg.solve(matrices, both)
-    except np.linalg.LinAlgError:
-        solved = np.full(both.shape, np.inf)
-        regular = np.linalg.slogdet(matrices)[0] != 0
-        solved[regular] = np.linalg.solve(matrices[regular], both[regular])
-    singular = ~(np.abs(solved[:, :, 1]).max(axis=1) < 1 / SINGULAR)
-    for member in np.flatnonzero(singular):
-        solved[member] = np.linalg.lstsq(matrices[member], both[member], rcond=SINGULAR)[0]
-    return solved[:, :, 0] / columns, singular

@@ -87,7 +87,8 @@ class Differential:
             trial[i, rng.integers(gene_count)] = rng.uniform(-0.1, 1.1)
         # Always stopping on the bound would let an edge swallow the population.
         edge = np.clip(trial, 0, 1)
-        return np.where((edge != trial) & (rng.random(own.shape) < 0.7), (own + edge) / 2, edge)
+        trial = np.where((edge != trial) & (rng.random(own.shape) < 0.7), (own + edge) / 2, edge)
+        return np.where(np.minimum(trial, 1 - trial) < 1e-4, np.round(trial), trial)
 
     def select(self, rng: Rng, parents: Population, children: Population, generation: int) -> Population:
         genes, responses = parents[0].copy(), list(parents[1])

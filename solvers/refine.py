@@ -12,6 +12,7 @@ from hovtcs.solvers.follower import Response, Standing
 
 _STEP = 1e-7
 _INSIDE = 0.02
+_NEAREST = 1e-4  # to a bound, before a descent steps onto it
 
 
 class Refiner:
@@ -69,15 +70,17 @@ class Refiner:
         if not self._fitness(genes[None])[0].has_equilibrium:
             self._quasi_newton(start, 0.0, 1.0, np.full(len(self._free), 0.1))
             return
-        for _ in range(5):
+        for _ in range(6):
             here = genes[self._free]
-            low, high = here / 10, 1 - (1 - here) / 10
+            low, high = np.maximum(here / 10, _NEAREST), np.minimum(1 - (1 - here) / 10, 1 - _NEAREST)
             genes = self._quasi_newton(genes, low, high, np.minimum(here, 1 - here))
             here = genes[self._free]
-            if (here > 1.01 * low).all() and (1 - here > 1.01 * (1 - high)).all():
-                return
-        genes[self._free] = np.where(np.minimum(here, 1 - here) < 1e-4, np.round(here), here)
-        self._quasi_newton(genes, 0.0, 1.0, np.full(len(self._free), 0.01))
+            arrived = np.minimum(here, 1 - here) < 1.01 * _NEAREST
+            if (arrived | ((here > 1.01 * low) & (1 - here > 1.01 * (1 - high)))).all():
+                break
+        if arrived.any():
+            genes[self._free] = np.where(arrived, np.round(here), here)
+            self._quasi_newton(genes, 0.0, 1.0, np.full(len(self._free), 0.01))
 
     def _quasi_newton(self, start: Array, low: Array | float, high: Array | float, unit: Array) -> Array:
         """SLSQP on finite differences, in steps of about `unit`. Returns the best genes that it met."""
@@ -165,16 +168,15 @@ class _Differences:
     def slopes(self, step: Array) -> Array:
         here = self.values(step)
         slopes = np.zeros((len(here), len(step)))
-        widths = np.maximum(_STEP, 1e-10 / self._unit) * np.where(
-            self._genes(step[None])[0, self._free] > 0.5, -1, 1
-        )
+        genes = self._genes(step[None])[0, self._free]
+        # On a bound only the sign matters, and designs a hair inside an edge are the hardest to solve.
+        least = np.where(np.minimum(genes, 1 - genes) < 1e-9, _NEAREST, 1e-10)
+        widths = np.maximum(_STEP, least / self._unit) * np.where(genes > 0.5, -1, 1)
         pending = list(range(len(step))) if self.defined(step) else []
         for side in (1, -1):
             inside = np.abs(self._start[self._free] + (step + side * widths) * self._unit - 0.5) <= 0.5
             asked = [gene for gene in pending if inside[gene]]
-            for gene, response in zip(
-                asked, self._respond(step + side * np.diag(widths)[asked]), strict=True
-            ):
+            for gene, response in zip(asked, self._respond(step + side * np.diag(widths)[asked]), strict=True):
                 if response.has_equilibrium:
                     slopes[:, gene] = (self._stack(response) - here) / (side * widths[gene])
                     pending.remove(gene)
@@ -183,9 +185,7 @@ class _Differences:
     def stop_if_stalled(self, step: Array) -> None:
         """At a kink or a cliff SLSQP would spend its iterations on steps of no length."""
         self._recent.append(step.copy())
-        if not self.defined(step) or (
-            len(self._recent) > 2 and np.ptp(self._recent[-3:], axis=0).max() < 1e-6
-        ):
+        if not self.defined(step) or (len(self._recent) > 2 and np.ptp(self._recent[-3:], axis=0).max() < 1e-6):
             raise StopIteration
 
     def _stack(self, response: Response) -> Array:

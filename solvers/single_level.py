@@ -48,6 +48,7 @@ class SingleLevel:
         m.rows = self._constraints(self._problem.lower_rows, self._row_scales)
         self._duals: dict[int, tuple[Any, float]] = {}  # by row: its multiplier, and that one's true size
         self.complementarities: list[Any] = []
+        self.stationarity: list[Any] = []
         if not self._problem.is_program:
             self._copy_pairs()
         elif optimality == "none":
@@ -93,7 +94,7 @@ class SingleLevel:
         c = self._conditions
         designs = np.array([response.design for response in typical])
         unsolved = np.pad(c.start, (0, c.size - c.variable_count))
-        states = np.array([r.state if r.has_equilibrium else unsolved for r in typical])
+        states = np.array([r.state if len(r.state) else unsolved for r in typical])
         points = states[:, : c.variable_count]
         size = np.maximum(np.median(np.abs(designs), axis=0), np.minimum(space.upper - space.lower, 1))
         self.design_scale = np.where(space.integer, 1.0, _power_of_two(size))
@@ -104,9 +105,7 @@ class SingleLevel:
         lower_size, row_sizes = (_power_of_two(np.median(each, axis=0)) for each in c.sizes(designs, points))
         self._lower_scale, self._row_scales = lower_size[0], row_sizes
         objectives, _, terms = c.leader(designs, states)
-        self.objective_scale = float(
-            _power_of_two(np.maximum(np.median(np.abs(objectives), axis=0), 1e-2))[0]
-        )
+        self.objective_scale = float(_power_of_two(np.maximum(np.median(np.abs(objectives), axis=0), 1e-2))[0])
         self._upper_scales = _power_of_two(np.median(terms, axis=0))
 
     def _scaled(self, expression: Any, scale: float) -> Any:
@@ -160,6 +159,7 @@ class SingleLevel:
             # core.kkt's Lagrangian subtracts an equality and adds an inequality.
             self._duals[i] = (dual, -size) if row.equality else (dual[1], size)
         self._bound_duals = {v.index(): kkt.get_multiplier_from_object(m, v) for v in followers}
+        self.stationarity = list(m.kkt.stationarity_conditions.values())
         self.complementarities = list(m.kkt.complements.values())
         if optimality == "fritz-john":
             curved = [self._duals[i][0] for i in np.flatnonzero(self._conditions.curved)]

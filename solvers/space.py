@@ -76,9 +76,7 @@ class DesignSpace:
         used = len(self._ranged)
         shares, levels = genes[:, :used], self.levels[:used]
         stepped = np.minimum(self._low + np.floor(shares * levels), self._high)
-        designs[:, self._ranged] = np.where(
-            levels > 0, stepped, self._low * (1 - shares) + self._high * shares
-        )
+        designs[:, self._ranged] = np.where(levels > 0, stepped, self._low * (1 - shares) + self._high * shares)
         for places, decode in self._coding:
             values = np.array([_decoded(decode, row) for row in genes[:, used : used + len(places)].tolist()])
             for column, place in enumerate(places):
@@ -99,17 +97,18 @@ class DesignSpace:
 
     def room(self, designs: Array) -> Array:
         """How far the dependent variables are inside their finite bounds. Negative is outside."""
-        room = np.hstack(
-            [(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]]
-        )
+        room = np.hstack([(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]])
         return room[:, np.isfinite(np.concatenate([self.lower[self.dependent], self.upper[self.dependent]]))]
 
     def tidier(self, design: Array) -> list[Array]:
-        """Plainer designs that may be as good, plainest first: on the bounds, and at initial values."""
+        """Plainer designs that may be as good, plainest first: at initial values, rounded, on bounds."""
         near = 1e-6 * np.minimum(self.upper - self.lower, np.maximum(np.abs(design), 1))
         snapped = np.where(design - self.lower <= near, self.lower, design)
         snapped = np.where(self.upper - snapped <= near, self.upper, snapped)
-        options = self.settle(np.array([np.where(np.isnan(self.initial), snapped, self.initial), snapped]))
+        rounded = [float(f"{value:.8g}") for value in snapped]
+        options = self.settle(
+            np.array([np.where(np.isnan(self.initial), snapped, self.initial), rounded, snapped])
+        )
         kept = {o.tobytes(): o for o in options if (o != design).any() and (self.room(o[None]) >= 0).all()}
         return list(kept.values())
 
@@ -127,9 +126,7 @@ class DesignSpace:
         missing = np.isnan(design)
         block = self._matrix[:, missing]
         if missing.any() and (not block.size or np.linalg.matrix_rank(block) < missing.sum()):
-            shown = (
-                missing & ~block.any(axis=0).astype(bool)[np.cumsum(missing) - 1] if block.size else missing
-            )
+            shown = missing & ~block.any(axis=0).astype(bool)[np.cumsum(missing) - 1] if block.size else missing
             names = [self.keys[i] for i in np.flatnonzero(shown if shown.any() else missing)]
             raise InputError(f"The design lacks {', '.join(names)}. Add --design {names[0]}=VALUE.")
         if missing.any():
@@ -141,9 +138,7 @@ class DesignSpace:
             at_fault = moved if (moved & ~missing).any() else np.isin(np.arange(len(design)), self.dependent)
             place = np.flatnonzero(at_fault & ~missing if (at_fault & ~missing).any() else at_fault)[0]
             whole = [self.keys[i] for i in np.flatnonzero(self.integer)]
-            rule = (
-                f"a whole number of {', '.join(whole)}" if whole else "the bounds and equalities of `upper`"
-            )
+            rule = f"a whole number of {', '.join(whole)}" if whole else "the bounds and equalities of `upper`"
             nearest = f" The nearest is {settled[place]:.6g}." if moved[place] else " Change the design."
             raise InputError(f"{self.keys[place]} = {design[place]:g} does not fit {rule}.{nearest}")
         return settled

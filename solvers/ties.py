@@ -6,10 +6,11 @@ import numpy as np
 
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.conditions import Conditions
-from hovtcs.solvers.newton import SINGULAR, TOLERANCE, polish
+from hovtcs.solvers.linear import null_space
+from hovtcs.solvers.newton import TOLERANCE, polish
 
 
-def least_prices(conditions: Conditions, design: Array, state: Array) -> Array | None:
+def least_prices(conditions: Conditions, design: Array, state: Array, rounds: int = 3) -> Array | None:
     """The same flows, with the named multipliers as near 0 as the conditions allow. None on failure."""
     prices = conditions.price_weights @ state
     if not prices.any():
@@ -28,7 +29,15 @@ def least_prices(conditions: Conditions, design: Array, state: Array) -> Array |
         b_ub=np.concatenate([face.room, np.abs(prices) / sizes]),
         bounds=(None, None),
     )
-    return _settled(conditions, design, state, face.directions @ found.x) if found.success else None
+    lowered = _settled(conditions, design, state, face.directions @ found.x) if found.success else None
+    # The LP's tolerance is relative to the old prices, so a great fall needs another round at the new scale.
+    if (
+        lowered is not None
+        and rounds > 1
+        and (np.abs(conditions.price_weights @ lowered) < 1e-2 * np.abs(prices)).any()
+    ):
+        return least_prices(conditions, design, lowered, rounds - 1)
+    return lowered
 
 
 def leaders_best(conditions: Conditions, design: Array, state: Array) -> Array:
@@ -115,12 +124,9 @@ class _Face:
         side = no_quantity if hold_quantities else ~no_gap
         held = np.concatenate([np.ones_like(equations), side, ~side])
 
-        columns = np.abs(matrix[held][:, moving]).max(axis=0, initial=0.0)
-        columns[columns == 0] = 1.0
-        _, singular_values, basis = np.linalg.svd(matrix[held][:, moving] / columns)
-        null = basis[np.count_nonzero(singular_values > SINGULAR) :].T / columns[:, None]
+        null = null_space(matrix[held][:, moving])
         steps = np.zeros((conditions.size, null.shape[1]))
-        steps[moving] = np.linalg.qr(null)[0]
+        steps[moving] = null
         self.directions = steps * self.typical[:, None]
 
         count = conditions.variable_count
@@ -131,7 +137,8 @@ class _Face:
             [at.values[0, ~held] / reach[~held], to_bounds / np.tile(self.typical[:count], 2)]
         )
         kept = np.isfinite(room) & slopes.any(axis=1)
-        self.slopes, self.room = slopes[kept], np.maximum(room[kept], 0.0)
+        steepness = np.abs(slopes[kept]).max(axis=1, initial=0.0)
+        self.slopes, self.room = slopes[kept] / steepness[:, None], np.maximum(room[kept], 0.0) / steepness
 
 
 def _settled(conditions: Conditions, design: Array, state: Array, change: Array) -> Array | None:

@@ -21,9 +21,7 @@ class Problem:
         """The problem as a formulation file."""
         lines = ["m = ConcreteModel()", "m.upper, m.lower = Block(), Block()"]
         for block, variables in (("upper", self.x), ("lower", self.y)):
-            lines += [
-                f"{name} = m.{block}.{name} = Var(bounds={bounds})" for name, bounds in variables.items()
-            ]
+            lines += [f"{name} = m.{block}.{name} = Var(bounds={bounds})" for name, bounds in variables.items()]
         for block in ("upper", "lower"):
             sense = getattr(self, f"{block}_sense")
             lines.append(f"m.{block}.goal = Objective(expr={getattr(self, block)}, sense={sense})")

@@ -7,9 +7,7 @@ from hovtcs.models.errors import InputError, brief
 
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = re.compile(
-    r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<mark>[.,' ])\d{3}(?:(?P=mark)\d{3})*)(?P<rest>[.,]\d*)?"
-)
+_GROUPED = re.compile(r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<mark>[.,' ])\d{3}(?:(?P=mark)\d{3})*)(?P<rest>[.,]\d*)?")
 
 
 def tidy(text: str) -> str:
@@ -31,9 +29,7 @@ def parse_number(text: str, point_is_decimal: bool) -> int | float:
         return float(text.replace(",", "."))
     grouped = _GROUPED.fullmatch(text)
     if grouped and not (grouped["rest"] or "").startswith(grouped["mark"]):
-        return float(
-            grouped["whole"].replace(grouped["mark"], "") + (grouped["rest"] or "").replace(",", ".")
-        )
+        return float(grouped["whole"].replace(grouped["mark"], "") + (grouped["rest"] or "").replace(",", "."))
     raise InputError(
         f"{brief(text)} is not a number. Write digits alone, or leave the cell empty for the default."
     )

@@ -101,11 +101,7 @@ def make_plan(
     source = str(path or "The experiment")
     is_table = path is not None and path.suffix.lower() != ".toml"
     given = (
-        dict(experiment)
-        if isinstance(experiment, Mapping)
-        else {}
-        if is_table
-        else read_toml(Path(experiment))
+        dict(experiment) if isinstance(experiment, Mapping) else {} if is_table else read_toml(Path(experiment))
     )
     try:
         _check_keys(given)
@@ -113,14 +109,10 @@ def make_plan(
             model = (path.parent if path else Path()) / given["model"]
         chosen_methods = _methods(methods or given.get("methods", ["ga"]))
         chosen_seeds = _seeds(given.get("seeds", 1) if seeds is None else seeds)
-        limit = checked_amount(
-            "time_limit", given.get("time_limit", 600) if time_limit is None else time_limit
-        )
+        limit = checked_amount("time_limit", given.get("time_limit", 600) if time_limit is None else time_limit)
         axes = {key: Axis(key, values) for key, values in flatten(given.get("grid", {})).items()}
         base = (
-            flatten(given.get("scenario", {}))
-            | flatten({"ga": given.get("ga", {})})
-            | flatten(overrides or {})
+            flatten(given.get("scenario", {})) | flatten({"ga": given.get("ga", {})}) | flatten(overrides or {})
         )
         for key in flatten(overrides or {}).keys() & axes.keys():
             raise InputError(f"'{key}' is both set and in the grid. Keep one.")

@@ -81,9 +81,7 @@ def _plots(tables: Tables, swept: list[str], folder: Path) -> Section:
     stride = -(-tables.statuses["ok"] // _MOST_PLOTTED) | 1
     kept = ["name", *swept, "method", "seed", *outputs]
     solved = (row for row in tables.rows() if row["status"] == "ok")
-    rows = [
-        {key: _hashable(row.get(key)) for key in kept} for row in itertools.islice(solved, 0, None, stride)
-    ]
+    rows = [{key: _hashable(row.get(key)) for key in kept} for row in itertools.islice(solved, 0, None, stride)]
     varying = [key for key in swept if len({row[key] for row in rows}) > 1]
     numeric = [key for key in varying if all(isinstance(row[key], int | float) for row in rows)]
     across = ["name"] * tables.plan.has_names + numeric or varying or ["seed"]
@@ -98,9 +96,7 @@ def _plots(tables: Tables, swept: list[str], folder: Path) -> Section:
     return Section("Results against the swept keys", thinned, figures=figures)
 
 
-def _plot(
-    tables: Tables, folder: Path, name: str, rows: list[Row], x: str, y: str, others: list[str]
-) -> Path:
+def _plot(tables: Tables, folder: Path, name: str, rows: list[Row], x: str, y: str, others: list[str]) -> Path:
     """One colour for each combination of the other swept keys, as far as the colours go."""
     colouring = list(others)
     while len({tuple(row[key] for key in colouring) for row in rows}) > len(COLOURS):
@@ -128,9 +124,7 @@ def _plot(
                 )
                 drawn.label(drawn.axes.plot([], [], color=colour, linewidth=3)[0], text)
         for method in tables.plan.methods:
-            drawn.label(
-                drawn.axes.plot([], [], _MARKERS[method], color="#555555", fillstyle="none")[0], method
-            )
+            drawn.label(drawn.axes.plot([], [], _MARKERS[method], color="#555555", fillstyle="none")[0], method)
         if not is_numeric:
             ticks = list(places.items())[:: -(-len(places) // _MOST_CATEGORIES)]
             texts = [shortened(_text(value), 20) for value, _ in ticks]

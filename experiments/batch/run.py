@@ -94,9 +94,7 @@ def run_plan(
             tables = Tables(plan, store)
             if rows is not None:
                 rows += [
-                    {key: row.get(key) for key in header}
-                    for header in [tables.header]
-                    for row in tables.rows()
+                    {key: row.get(key) for key in header} for header in [tables.header] for row in tables.rows()
                 ]
             return _conclude(tables, store.folder, resumed, plots)
     except OSError as error:

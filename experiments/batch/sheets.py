@@ -40,7 +40,9 @@ def read_sheet(path: Path, encoding: str | None, score: Callable[[list[Any]], in
     try:
         head = "\n".join(line[:10_000] for line in text.split("\n", _HEAD)[:_HEAD])
         delimiter = max(",;\t|", key=lambda each: max(map(score, split(each, head)), default=0))
-        rows = list(split(delimiter, text))
+        *rows, last = split(delimiter, text + "\nend")
+        if last != ["end"]:
+            raise csv.Error(f"a quotation in row {len(rows) + 1} is never closed")
     except csv.Error as error:
         raise InputError(f"{path} is not readable as CSV: {error}. Check its quotation marks.") from None
     # With one column there is no delimiter to tell the locale by.
@@ -52,10 +54,7 @@ def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -
     import openpyxl
 
     try:
-        if (
-            sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > MAX_UNPACKED_BYTES
-        ):
+        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_UNPACKED_BYTES:
             raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB, the limit. Split it.")
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (

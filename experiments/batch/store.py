@@ -130,9 +130,7 @@ class Store:
         ours = self._plan.formulation
         # The built-in formulations may change their text from release to release, but not their meaning.
         if (file or ours.path) and digest != ours.sha256:
-            raise InputError(
-                f"{self.folder} was made by another formulation, or by one edited since. {remedy}"
-            )
+            raise InputError(f"{self.folder} was made by another formulation, or by one edited since. {remedy}")
         if warn and any(versions.get(name) != _version(name) for name in ("hovtcs", "pyomo", "casadi")):
             warnings.warn(
                 f"{self.folder} was begun with other package versions; see its manifest.", stacklevel=2

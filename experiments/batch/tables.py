@@ -33,9 +33,7 @@ class Tables:
         self.statuses: Counter[str] = Counter()
         self.warned = 0
         found: dict[str, dict[str, None]] = {"design": {}, "results": {}, "identified": {}}
-        titles = {
-            key: field.title or key for key, field in plan.formulation.scenario_type.model_fields.items()
-        }
+        titles = {key: field.title or key for key, field in plan.formulation.scenario_type.model_fields.items()}
         labels: dict[str, str] = {}
         for record in store.records():
             self.statuses[record["status"]] += 1

@@ -164,6 +164,10 @@ class Conditions:
         jacobian[:, self._nonzeros[0], self._nonzeros[1]] = nonzeros
         return Linearisation(values, jacobian, typical, reach, errors)
 
+    def margins(self, design: Array, state: Array) -> Array:
+        _, quantities, gaps = self.split(self._system(design[None], state[None])[0][0])
+        return quantities - gaps
+
     def split(self, rows: Array) -> tuple[Array, Array, Array]:
         """Equations, quantities and gaps, along the last axis."""
         first, second = self.equation_count, self.equation_count + self.pair_count

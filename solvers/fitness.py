@@ -26,13 +26,24 @@ class Fitness:
         self.best_genes = np.full(space.gene_count, 0.5)
         self.tally: Counter[Standing] = Counter()
         self.seen: dict[bytes, tuple[Array, Response]] = {}
+        self.equalities = follower.conditions.upper_equality
         self._follower = follower
 
     @property
     def remaining(self) -> int:
         return self.budget - self.tally.total()
 
+    def margins(self, response: Response) -> Array:
+        """For each of the follower's inequalities, its slack, or minus its price if it binds."""
+        return self._follower.conditions.margins(response.design, response.state)
+
+    def piece(self, response: Response) -> Array:
+        """1 for each of the follower's inequalities that is slack, and -1 for each that binds."""
+        return np.where(self.margins(response) > 0, 1.0, -1.0)
+
     def __call__(self, genes: Array) -> list[Response]:
+        if not len(genes):
+            return []
         designs = self.space.decode(genes)
         keys = [design.tobytes() for design in designs]
         if len(self.seen) > _REMEMBERED:

@@ -31,7 +31,7 @@ def run_ga(
     follower.reset()
     rng = np.random.default_rng(seed)
     fitness = Fitness(follower, space, budget)
-    refiner = Refiner(fitness, follower.conditions.upper_equality, rng)
+    refiner = Refiner(fitness, rng)
     genes = operators.first(rng, space.gene_count)
     population = (genes, fitness(genes))
     history = [_summary(0, fitness, population[1], problem.sense)]
@@ -62,7 +62,7 @@ def _defaults(refined: bool, gene_count: int) -> Paper | Differential:
     if not refined:
         return Paper()
     beyond = max(0, gene_count - 3)
-    return Differential(population=min(32 + 8 * beyond, 96), generations=min(64 + 48 * beyond, 800))
+    return Differential(population=min(32 + 4 * beyond, 96), generations=min(64 + 24 * beyond, 600))
 
 
 def _summary(generation: int, fitness: Fitness, responses: list[Response], sense: int) -> Generation:

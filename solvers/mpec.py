@@ -28,7 +28,7 @@ def run_mpec(follower: Follower, progress: Progress | None = None) -> Result:
     search = _Search(follower)
     starts = search.starts()
     for number, (start, slack) in enumerate(starts):
-        search.descend(start, slack, loose=number % 4 == 3)
+        search.descend(start, slack)
         if progress:
             progress(number + 1, len(starts) + 1)
     search.descend_from_branching()
@@ -78,12 +78,12 @@ class _Search:
             chosen, count = picked, len(picked)
         return list(zip(chosen[:count], itertools.cycle(_FIRST_SLACKS)))
 
-    def descend(self, start: Response, slack: float, hold: bool = False, loose: bool = False) -> None:
+    def descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
         self.best = min(self.best, start, key=lambda response: response.rank)
         held = self.space.integer & (hold or self._enumerated)
         points = self._relaxation.descend(
-            start.design, start.state if start.has_equilibrium else None, slack, held, loose
+            start.design, start.state if start.has_equilibrium else None, slack, held
         )
         for point in points:
             if (held != self.space.integer).any():
@@ -105,8 +105,8 @@ class _Search:
             before = self.best
             if before.standing != Standing.FEASIBLE:
                 return
-            self.descend(before, 1e-6, hold=True)
-            self.descend(before, 1e-2, hold=True, loose=True)
+            for slack in (1e-2, 1e-6):
+                self.descend(before, slack, hold=True)
             for place, step in itertools.product(range(len(self._whole) * (not self._enumerated)), (-1, 1)):
                 choice = self.best.design[self._whole] + step * (np.arange(len(self._whole)) == place)
                 self.descend(self._with_whole(self.best.design, choice), _FIRST_SLACKS[0], hold=True)

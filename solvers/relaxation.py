@@ -27,19 +27,10 @@ class Relaxation:
             self._polishing[0].options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
             # Where the follower's objective is flat to second order, small residuals hide large errors.
             self._polishing[1].options.update(_STAY_CLOSE | {"tol": 1e-20, "mu_init": 1e-12, "max_iter": 40})
-        m = single.model
-        m.leeway = pyo.Param(mutable=True, initialize=0.0)
-        for constraint in single.stationarity:
-            constraint.set_value((-m.leeway, constraint.body, m.leeway))
         self._bounds = [variable.bounds for variable in self._model.x.values()]
 
-    def descend(
-        self, design: Array, state: Array | None, slack: float, held: Array, loose: bool
-    ) -> Iterator[Point]:
-        """The polished point, then others to fall back on. `held` marks design variables kept as they are.
-
-        `loose` relaxes stationarity too, whose gradient vanishes where the follower's objective is very flat.
-        """
+    def descend(self, design: Array, state: Array | None, slack: float, held: Array) -> Iterator[Point]:
+        """The polished point, then others to fall back on. `held` marks design variables kept as they are."""
         single, m = self._single, self._model
         single.start_at(design, state)
         for variable, hold, (low, high) in zip(m.x.values(), held, self._bounds, strict=True):
@@ -50,12 +41,10 @@ class Relaxation:
         solver = self._roaming if slack > 1e-3 or state is None else self._local
         while slack >= _TIGHTEST:
             m.mpec_bound.set_value(slack)
-            m.leeway.set_value(slack * loose)
             if try_solve(solver, m) is None:
                 return
             products = [abs(_number(pair.quantity * pair.gap)) for pair in single.pairs]
-            solver, slack = self._local, slack / 100 if loose or max(products, default=0) > _TIGHTEST else 0.0
-        m.leeway.set_value(0.0)
+            solver, slack = self._local, slack / 100 if max(products, default=0) > _TIGHTEST else 0.0
         relaxed = single.solution()
         for polishing in self._polishing:
             if self._polish(polishing) is not None:

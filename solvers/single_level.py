@@ -102,7 +102,12 @@ class SingleLevel:
         initialised = np.array([bool(variable.value) for variable in self._problem.follower.values()])
         observed = np.maximum(np.median(np.abs(points), axis=0), c.scale)
         self._follower_scale = _power_of_two(np.where(initialised, c.scale, observed))
-        lower_size, row_sizes = (_power_of_two(np.median(each, axis=0)) for each in c.sizes(designs, points))
+        # At its optimum a very flat objective has no size to speak of, so the start has a say too.
+        at_start = c.sizes(designs, np.tile(c.start, (len(designs), 1)))
+        lower_size, row_sizes = (
+            _power_of_two(np.median(np.maximum(solved, 1e-3 * started), axis=0))
+            for solved, started in zip(c.sizes(designs, points), at_start, strict=True)
+        )
         self._lower_scale, self._row_scales = lower_size[0], row_sizes
         objectives, _, terms = c.leader(designs, states)
         self.objective_scale = float(_power_of_two(np.maximum(np.median(np.abs(objectives), axis=0), 1e-2))[0])

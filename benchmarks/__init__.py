@@ -1,0 +1,1 @@
+"""Speed and accuracy, side by side in one run: python -m benchmarks [PART ...]."""

@@ -25,8 +25,16 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 def commands() -> Iterator[list[str]]:
     yield ["Command", "Time", "Memory"]
-    for words, repeats in (("--help", 3), ("solve", 3), ("crosscheck", 3), ("reproduce --quick", 1), ("reproduce", 1)):
-        runs = sorted(_measure(*words.split(), *["--out", "out"] * ("reproduce" in words)) for _ in range(repeats))
+    for words, repeats in (
+        ("--help", 3),
+        ("solve", 3),
+        ("crosscheck", 3),
+        ("reproduce --quick", 1),
+        ("reproduce", 1),
+    ):
+        runs = sorted(
+            _measure(*words.split(), *["--out", "out"] * ("reproduce" in words)) for _ in range(repeats)
+        )
         seconds, megabytes = runs[repeats // 2]
         yield [f"`hovtcs {words}`", f"{seconds:.2f} s", f"{megabytes:.0f} MB"]
 
@@ -38,10 +46,19 @@ def scaling() -> Iterator[list[str]]:
         start = time.perf_counter()
         Case(Formulation(), Scenario.model_validate({"ga": {"population": population}})).solve("paper-ga")
         seconds.append(time.perf_counter() - start)
-    yield ["`paper-ga` population, 32 to 320", *(f"{s:.2f} s" for s in seconds[1:]), f"{seconds[2] / seconds[1]:.1f}"]
+    yield [
+        "`paper-ga` population, 32 to 320",
+        *(f"{s:.2f} s" for s in seconds[1:]),
+        f"{seconds[2] / seconds[1]:.1f}",
+    ]
 
     (one, _), (two, _) = (_sweep('methods = ["paper-ga"]\nseeds = 128', jobs) for jobs in (1, 2))
-    yield ["Sweep of 128 `paper-ga` runs, one worker to two", f"{one:.1f} s", f"{two:.1f} s", f"1 / {one / two:.2f}"]
+    yield [
+        "Sweep of 128 `paper-ga` runs, one worker to two",
+        f"{one:.1f} s",
+        f"{two:.1f} s",
+        f"1 / {one / two:.2f}",
+    ]
 
     tiny = 'methods = ["paper-ga"]\nseeds = {}\n[ga]\npopulation = 4\ngenerations = 1\n'
     tiny += "[grid]\ncarpool_time = {{start = 10, stop = 55, step = 5}}"
@@ -67,5 +84,7 @@ def _sweep(experiment: str, jobs: int) -> tuple[float, float]:
 def _measure(*words: str) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        peak = subprocess.check_output([sys.executable, "-S", "-c", _WATCHER, os.fspath(HOVTCS), *words], cwd=folder)
+        peak = subprocess.check_output(
+            [sys.executable, "-S", "-c", _WATCHER, os.fspath(HOVTCS), *words], cwd=folder
+        )
         return time.perf_counter() - start, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)

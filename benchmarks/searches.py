@@ -38,7 +38,11 @@ def every_seed() -> Iterator[list[str]]:
         for method in ("ga", "paper-ga"):
             results = [case.solve(method, seed) for seed in range(SEEDS)]
             misses = np.array([abs((each.objective or math.inf) / best - 1) for each in results])
-            figures = [f"{np.median(misses):.0e}", f"{misses.max():.0e}", f"{max(r.evaluations for r in results):,}"]
+            figures = [
+                f"{np.median(misses):.0e}",
+                f"{misses.max():.0e}",
+                f"{max(r.evaluations for r in results):,}",
+            ]
             yield [policy, f"`{method}`", str((misses <= 1e-6).sum()), *figures]
 
 

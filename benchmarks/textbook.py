@@ -25,13 +25,26 @@ def against_textbook_and_numpy() -> Iterator[list[str]]:
     best = ROAD.optimum("credits")[0]
     designs, ours = _chromosomes_of_a_run()
     name, solver = _executable()
-    yield ["", "Time", "Against the textbook loop", "Worst flow error / N", "Worst price error", "Miss of the optimum"]
+    yield [
+        "",
+        "Time",
+        "Against the textbook loop",
+        "Worst flow error / N",
+        "Worst price error",
+        "Miss of the optimum",
+    ]
 
     start = time.perf_counter()
     with silenced():
         theirs = [_textbook_solve(solver, *design) for design in designs]
     slow = time.perf_counter() - start
-    yield [f"Textbook loop, {len(designs):,} chromosomes ({name})", f"{slow:.1f} s", "1×", *_errors(designs, theirs), ""]
+    yield [
+        f"Textbook loop, {len(designs):,} chromosomes ({name})",
+        f"{slow:.1f} s",
+        "1×",
+        *_errors(designs, theirs),
+        "",
+    ]
 
     def row(label: str, run: Any, errors: list[str]) -> list[str]:
         seconds = []
@@ -43,7 +56,11 @@ def against_textbook_and_numpy() -> Iterator[list[str]]:
         return [label, f"{middle:.3f} s", f"{slow / middle:.0f}×", *errors, f"{abs(objective / best - 1):.0e}"]
 
     distinct = len({tuple(design) for design in designs})
-    yield row(f"`paper-ga`, the same chromosomes ({distinct:,} distinct)", lambda: _run("paper-ga"), _errors(designs, ours))
+    yield row(
+        f"`paper-ga`, the same chromosomes ({distinct:,} distinct)",
+        lambda: _run("paper-ga"),
+        _errors(designs, ours),
+    )
     yield row("`ga`", lambda: _run("ga"), ["", ""])
     yield row("NumPy by hand under SciPy's differential evolution", _numpy_search, ["", ""])
 
@@ -65,7 +82,9 @@ def _chromosomes_of_a_run() -> tuple[list[Any], list[tuple[Any, Any]]]:
     with mock.patch.object(Fitness, "__call__", recording):
         case.solve("paper-ga", seed=0)
     reports = [case.follower.conditions.table("report", each.design, each.state) for each in responses]
-    return [each.design.tolist() for each in responses], [(r["hov_commuters"], r["credit_price"]) for r in reports]
+    return [each.design.tolist() for each in responses], [
+        (r["hov_commuters"], r["credit_price"]) for r in reports
+    ]
 
 
 def _executable() -> tuple[str, Any]:
@@ -111,5 +130,11 @@ def _numpy_search() -> float:
         return (N - n) * lov + n * hov
 
     first = np.random.default_rng(0).random((32, 3))
-    settings: dict[str, Any] = {"maxiter": 64, "tol": 0, "polish": False, "vectorized": True, "updating": "deferred"}
+    settings: dict[str, Any] = {
+        "maxiter": 64,
+        "tol": 0,
+        "polish": False,
+        "vectorized": True,
+        "updating": "deferred",
+    }
     return differential_evolution(total_time, [(1e-9, 1 - 1e-9)] * 3, init=first, rng=0, **settings).fun

@@ -21,11 +21,13 @@ class Descent:
     With `one_piece` those places are constraints too, so that what is left is smooth.
     """
 
-    def __init__(self, fitness: Fitness, start: Array, free: Array, unit: Array | float, one_piece: bool = False) -> None:
+    def __init__(
+        self, fitness: Fitness, start: Array, free: Array, unit: Array | float, one_piece: bool = False
+    ) -> None:
         self._fitness, self._start, self._free = fitness, start.copy(), free
         self._unit = np.broadcast_to(unit, len(free))
         self.best, self.best_genes = fitness(start[None])[0], start.copy()
-        self.piece = fitness.piece(self.best) if one_piece and self.best.has_equilibrium else np.empty(0)
+        self.piece = fitness.piece(self.best) if one_piece else np.empty(0)
         self._last = self._stack(self.best) if self.best.has_equilibrium else np.empty(0)
         self._path = [np.zeros(len(free))]
 

@@ -38,7 +38,12 @@ class Fitness:
         return self._follower.conditions.margins(response.design, response.state)
 
     def piece(self, response: Response) -> Array:
-        """1 for each of the follower's inequalities that is slack, and -1 for each that binds."""
+        """1 for each of the follower's inequalities that is slack, and -1 for each that binds.
+
+        Empty where that is not known for sure.
+        """
+        if response.ambiguous or not response.has_equilibrium:
+            return np.empty(0)
         return np.where(self.margins(response) > 0, 1.0, -1.0)
 
     def __call__(self, genes: Array) -> list[Response]:

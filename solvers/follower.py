@@ -34,6 +34,7 @@ class Response:
     upper_rows: Array = field(default_factory=lambda: np.empty(0))
     broken: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # places among the rows at fault
     residual: float = np.nan
+    ambiguous: bool = False  # the state or its multipliers may not be unique
 
     @property
     def rank(self) -> tuple[int, float]:
@@ -187,6 +188,7 @@ class Follower:
                 rows[i],
                 broken[i].nonzero()[0],
                 float(residuals[i]),
+                bool(polished.ambiguous[i]),
             )
 
         return [response(i) if residuals[i] <= TOLERANCE else None for i in range(len(designs))]

@@ -24,15 +24,14 @@ class Refiner:
 
     def begin(self, first: Array) -> None:
         """Descend once from the first generation. On a smooth problem that is the answer already."""
-        self._first = self._ranked(first)
-        inner = [genes for genes in self._first if not _on_edge(genes[self._free])]
-        self._descend((inner or self._first)[0])
+        ranked = self._ranked(first)
+        self._descend(next((genes for genes in ranked if _is_inside(genes[self._free])), ranked[0]))
 
     def finish(self) -> None:
         fitness, count = self._fitness, len(self._free)
         self._walk(fitness.best_genes)
         Descent(fitness, fitness.best_genes, self._free, 0.01).run()
-        reserve = 0.3 * fitness.remaining if count <= 3 else 0.6 * fitness.remaining
+        reserve = (0.15 if count <= 3 else 0.6) * fitness.remaining
         for number, start in enumerate(self._starts()):
             # An edge is often a plateau that hides a narrow valley beside it, so it earns more starts.
             enough = max(4, min(24, 3 * count**2)) if _on_edge(fitness.best_genes) else 4
@@ -49,7 +48,7 @@ class Refiner:
         return genes[sorted(range(len(genes)), key=lambda i: responses[i].rank)]
 
     def _starts(self) -> Iterator[Array]:
-        """The best's whole-number neighbours, then by turns a good design and one of the first generation."""
+        """The best's whole-number neighbours, then from each piece by turns a good design and any design."""
         levels = self._fitness.space.levels
         for gene in np.flatnonzero(levels):
             for step in (-1, 1):
@@ -57,17 +56,23 @@ class Refiner:
                 neighbour[gene] += step / levels[gene]
                 if 0 <= neighbour[gene] <= 1:
                     yield neighbour
-        ranked = (genes for genes, _ in sorted(self._fitness.seen.values(), key=lambda seen: seen[1].rank))
-        apart = np.where(levels > 0, 1 / np.maximum(levels, 1), 0.25)
-        for plain in self._first:
-            for genes in ranked:
-                if all((np.abs(genes - tried) >= apart).any() for tried in self._tried):
-                    yield genes
-                    break
-            yield plain
+        apart = np.where(levels > 0, 1 / np.maximum(levels, 1), 0.1)
+        pieces: dict[bytes, list[Array]] = {}
+        for genes, response in sorted(self._fitness.seen.values(), key=lambda seen: seen[1].rank):
+            if response.has_equilibrium and (len(self._free) > 3 or _is_inside(genes[self._free])):
+                pieces.setdefault(self._piece_name(genes, response), []).append(genes)
+        for turn in range(8):
+            for members in pieces.values():
+                for genes in self._rng.permutation(members) if turn % 2 else members:
+                    if all((np.abs(genes - tried) >= apart).any() for tried in self._tried):
+                        yield genes
+                        break
+
+    def _piece_name(self, genes: Array, response: Response) -> bytes:
+        return self._fitness.piece(response).tobytes() + np.floor(genes * self._fitness.space.levels).tobytes()
 
     def _descend(self, start: Array) -> None:
-        """Approach any bound tenfold at a time, so as not to leap past an optimum just inside it."""
+        """Keep to one piece and near bounds tenfold at a time, so as not to leap onto a plateau."""
         self._tried.append(start)
         fitness, free, genes = self._fitness, self._free, start.copy()
         genes[free] = np.clip(genes[free], _INSIDE, 1 - _INSIDE)
@@ -78,21 +83,20 @@ class Refiner:
         for _ in range(6):
             here = genes[free]
             low, high = np.maximum(here / 10, NEAREST), np.minimum(1 - (1 - here) / 10, 1 - NEAREST)
-            genes = Descent(fitness, genes, free, np.minimum(here, 1 - here)).run(low, high)
+            genes = Descent(fitness, genes, free, np.minimum(here, 1 - here), one_piece=True).run(low, high)
             here = genes[free]
             arrived = np.minimum(here, 1 - here) < 1.01 * NEAREST
             if (arrived | ((here > 1.01 * low) & (1 - here > 1.01 * (1 - high)))).all():
                 break
-        if arrived.any():
-            genes[free] = np.where(arrived, np.round(here), here)
-            Descent(fitness, genes, free, 0.01).run()
+        genes[free] = np.where(arrived, np.round(here), here)
+        Descent(fitness, genes, free, 0.01).run()
 
     def _walk(self, start: Array) -> None:
         """Solve the smooth piece that `start` is on, then the pieces next to it while they are better."""
         fitness, waiting, best = self._fitness, [start], None
         while waiting:
             descent = Descent(fitness, waiting.pop(0), self._free, 0.5, one_piece=True)
-            name = descent.piece.tobytes() + np.floor(descent.best_genes * fitness.space.levels).tobytes()
+            name = self._piece_name(descent.best_genes, descent.best)
             if not descent.best.has_equilibrium or (best is not None and name in self._pieces):
                 continue
             self._pieces.add(name)
@@ -136,7 +140,9 @@ class Refiner:
             best, median = responses[order[0]].rank, responses[order[size // 2]].rank
             variation = median[1] - best[1] if best[0] == median[0] else np.inf
             # Once narrow, it is worth going on only while it still leads.
-            settled = walked and _clearly_better(fitness.best, responses[order[0]]) and fitness.best is not leader
+            settled = (
+                walked and _clearly_better(fitness.best, responses[order[0]]) and fitness.best is not leader
+            )
             if variation <= 1e-9 * abs(best[1]) + 1e-14 or width < (1e-6 if settled else 1e-11):
                 return
 
@@ -144,6 +150,10 @@ class Refiner:
 def _clearly_better(response: Response, than: Response) -> bool:
     standing, value = than.rank
     return response.rank < (standing, value - 1e-8 * abs(value) - 1e-12)
+
+
+def _is_inside(genes: Array) -> bool:
+    return bool((np.minimum(genes, 1 - genes) >= _INSIDE).all())
 
 
 def _on_edge(genes: Array) -> bool:

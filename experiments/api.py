@@ -125,7 +125,9 @@ def _case(
 
 
 def _best_without_credits(plain: Case) -> Result:
-    return plain.solve("ga")
+    """With a budget of its own: a small one will do for the lane share alone, and a starved one would not."""
+    alone = plain.follower.problem.design.keys() <= {"hov_ratio", "managed_lanes"}
+    return plain.solve("ga", settings=GaSettings(population=16, generations=8) if alone else GaSettings())
 
 
 def _with_saving(case: Case, run: Callable[[Case], Result], *results: Result) -> tuple[Result, ...]:
@@ -137,8 +139,7 @@ def _with_saving(case: Case, run: Callable[[Case], Result], *results: Result) ->
     if not (case.scenario.policy == "credits" and has_charges(case) and any(result.ok for result in results)):
         return results
     try:
-        # The default search, so that a starved run does not starve its baseline too.
-        plain = case.varied(policy="hov", ga=GaSettings())
+        plain = case.varied(policy="hov")
         baseline = None if has_charges(plain) else run(plain)
     except InputError:
         baseline = None  # an edited formulation need not have a policy without credits

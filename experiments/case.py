@@ -8,9 +8,10 @@ from hovtcs.experiments.inputs import Progress
 from hovtcs.models.bilevel import Bilevel
 from hovtcs.models.errors import InputError
 from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.scenario import GaSettings, Scenario
 from hovtcs.solvers.follower import Follower
 from hovtcs.solvers.ga import run_ga
+from hovtcs.solvers.given_design import complete_design
 from hovtcs.solvers.mpec import run_mpec
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.space import DesignSpace
@@ -43,12 +44,14 @@ class Case:
 
     def evaluate(self, design: Mapping[str, Any]) -> Result:
         space = DesignSpace(self.follower.problem)
-        return self._warned(evaluate_design(self.follower, space, space.complete(design)))
+        return self._warned(evaluate_design(self.follower, space, complete_design(space, design)))
 
-    def solve(self, method: str, seed: int = 0, progress: Progress | None = None) -> Result:
+    def solve(
+        self, method: str, seed: int = 0, progress: Progress | None = None, settings: GaSettings | None = None
+    ) -> Result:
         if method == "mpec":
             return self._warned(run_mpec(self.follower, progress))
-        return self._warned(run_ga(self.follower, method, self.scenario.ga, seed, progress))
+        return self._warned(run_ga(self.follower, method, settings or self.scenario.ga, seed, progress))
 
     def _warned(self, result: Result) -> Result:
         return replace(result, warnings=(*self._warnings, *result.warnings))

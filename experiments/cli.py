@@ -64,8 +64,9 @@ def solve(
 ) -> None:
     """The best design."""
     with working("Searching") as progress:
-        shared = {"overrides": _values(settings), "model": model, "solver": solver, "progress": progress}
-        result = experiments.solve(scenario, method=method, seed=seed, plot=plot, **shared)
+        result = experiments.solve(
+            scenario, method=method, seed=seed, plot=plot, **_shared(settings, model, solver, progress)
+        )
     _finish_result(result, as_json)
 
 
@@ -85,9 +86,13 @@ def crosscheck(
     with working("GA, MPEC and bound") as progress:
         from hovtcs.experiments.summary import describe_crosscheck
 
-        shared = {"overrides": _values(settings), "model": model, "solver": solver, "progress": progress}
         result = experiments.crosscheck(
-            scenario, method=method, seed=seed, tolerance=tolerance, time_limit=time_limit, **shared
+            scenario,
+            method=method,
+            seed=seed,
+            tolerance=tolerance,
+            time_limit=time_limit,
+            **_shared(settings, model, solver, progress),
         )
     tell("Warning", result.ga.warnings + result.mpec.warnings)
     finish(result, as_json, describe_crosscheck)
@@ -108,8 +113,9 @@ def compare(
     with working("Comparing") as progress:
         from hovtcs.experiments.policy_report import describe_comparison
 
-        shared = {"overrides": _values(settings), "model": model, "solver": solver, "progress": progress}
-        result = experiments.compare(scenario, method=method, seed=seed, out=out, **shared)
+        result = experiments.compare(
+            scenario, method=method, seed=seed, out=out, **_shared(settings, model, solver, progress)
+        )
     tell("Warning", result.warnings)
     finish(result, as_json, describe_comparison)
 
@@ -191,6 +197,12 @@ def _values(assignments: list[str] | None, flag: str = "--set") -> dict[str, Any
     from hovtcs.models.settings import parse_assignments
 
     return parse_assignments(assignments or [], flag)
+
+
+def _shared(
+    settings: list[str] | None, model: Path | None, solver: str | None, progress: Any
+) -> dict[str, Any]:
+    return {"overrides": _values(settings), "model": model, "solver": solver, "progress": progress}
 
 
 def _finish_result(result: "experiments.Result", as_json: bool) -> None:

@@ -20,8 +20,8 @@ from hovtcs.models.errors import InputError
 
 # Each key's points in full and when quick, and the distance of the two points that straddle its jump.
 _POINTS: dict[str, tuple[Sequence[float], Sequence[float], float]] = {
-    "carpool_time": ([5 + 2.5 * i for i in range(19)] + [55, 60, 65, 70, 80], [10, 20, 45, 60], 0.1),
-    "commuters": (range(6000, 15001, 500), [7000, 9000, 12000], 10),
+    "carpool_time": ([*range(5, 65, 5), 70, 80], [15, 45, 60], 0.1),
+    "commuters": ([6000, *range(8000, 10000, 500), *range(10000, 15001, 1000)], [9000, 12000], 10),
 }
 _NEEDED = ("total_time", "lov_commuters", "hov_commuters", "lov_time", "hov_time", "credit_price", "ctp")
 

@@ -63,7 +63,7 @@ def threshold(case: Case, key: str, low: float, high: float) -> float | None:
     """Where, without credits, giving carpools every lane is exactly as good as giving them none."""
 
     def advantage(value: float) -> float:
-        plain = case.varied(policy="hov", **{key: value})
+        plain = case.varied(None, policy="hov", **{key: value})
         none, every = (plain.evaluate({"hov_ratio": ratio}).results["total_time"] or 0.0 for ratio in (0, 1))
         return none - every
 
@@ -93,8 +93,8 @@ def differences(case: Case, best: Result, thresholds: dict[str, float | None], l
             "§4.2, best ratio",
             "0.35",
             number(best.design.get("hov_ratio")),
-            f"The paper averages GA runs that stop short. Its point costs {number(fifth['total_time'], 8)} min, "
-            f"and the optimum {number(best.objective, 8)} min.",
+            f"The paper averages GA runs that stop short. Its point costs {number(fifth['total_time'], 8)} "
+            f"min, and the optimum {number(best.objective, 8)} min.",
         ],
         ["§4.2, best CTP", "0.9264", number(best.results.get("ctp")), "As for the best ratio."],
         ["§4.2, “ρ = 0.9264”", "ρ", "CTP", "0.9264 is the credit toll proportion, not the ratio."],

@@ -207,7 +207,7 @@ def _judged(alternatives: list[Alternative], labels: dict[str, str], sense: int)
             remarks.setdefault(text, []).append(title(each))
     return Comparison(
         ok=not unsolved and general.status == "ok",
-        best=best and best.name,
+        best=best.name if best else None,
         verdict=verdict,
         alternatives=tuple(alternatives),
         warnings=tuple(f"{'; '.join(names)}: {text}" for text, names in remarks.items()),

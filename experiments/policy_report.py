@@ -67,7 +67,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
 
 
 def _flat(alternative: Alternative) -> dict[str, Any]:
-    row = dict(vars(alternative), warnings=" ".join(alternative.warnings) or None)
+    row: dict[str, Any] = dict(vars(alternative), warnings=" ".join(alternative.warnings) or None)
     gains = {f"gain[{name}]": gain for name, gain in row.pop("gains").items()}
     values = row.pop("design") | row.pop("results") | gains
     return row | {key: value for key, value in values.items() if key not in row}

@@ -52,7 +52,9 @@ def _plot_profile(case: Case, result: Result, folder: Path) -> None:
     ) as drawn:
         for colour, policy in zip(COLOURS, dict.fromkeys([case.scenario.policy, "hov"]), strict=False):
             try:
-                found = [case.varied(held, policy=policy, ga=_QUICK_SEARCH).solve("ga") for held in settings]
+                found = [
+                    case.varied(held, policy=policy).solve("ga", settings=_QUICK_SEARCH) for held in settings
+                ]
             except InputError:
                 continue  # an edited formulation need not have that policy
             points = [(each.design["hov_ratio"], each.objective) for each in found if each.ok]

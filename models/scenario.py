@@ -27,8 +27,8 @@ class Keys(BaseModel):
 class GaSettings(Keys):
     """The `ga.*` keys. One left unset takes the method's own default."""
 
-    population: int | None = Field(None, ge=2, le=MAX_POPULATION)
-    generations: int | None = Field(None, ge=0, le=MAX_GENERATIONS)
+    population: int | None = Field(default=None, ge=2, le=MAX_POPULATION)
+    generations: int | None = Field(default=None, ge=0, le=MAX_GENERATIONS)
     crossover: Probability | None = None
     mutation: Probability | None = None
 
@@ -63,24 +63,24 @@ class Group:
 
 
 class Scenario(Keys):
-    commuters: Positive = Field(10000.0, title="Commuters [persons]")
-    capacity: Positive = Field(6000.0, title="Capacity [cars]")
-    carpool_time: NonNegative = Field(30.0, title="Carpool organisation time [min]")
-    free_flow_time: Positive = Field(30.0, title="Free-flow time [min]")
-    bpr_alpha: NonNegative = Field(0.15, title="BPR α")
-    bpr_beta: float = Field(4.0, ge=0, le=50, title="BPR β")
-    occupancy: float = Field(2.0, ge=1, le=1000, title="Occupancy [persons a carpool]")
-    policy: Literal["credits", "hov", "hot", "general"] = Field("credits", title="Policy")
-    lanes: int | None = Field(None, ge=1, le=50, title="Lanes")
-    value_of_time: Positive = Field(60.0, title="Value of time [money an hour]")
-    value_of_time_sigma: float = Field(0.0, ge=0, le=3, title="Lognormal σ of the value of time")
-    value_of_time_classes: int = Field(1, ge=1, le=MAX_CLASSES, title="Value-of-time classes")
-    carpool_time_spread: NonNegative = Field(0.0, title="Carpool time spread [min]")
-    outside_time: NonNegative | None = Field(None, title="Time lost off the road [min]")
-    outside_spread: NonNegative = Field(0.0, title="Spread of time lost off the road [min]")
-    objective: Literal["time", "cost"] = Field("time", title="Objective")
-    max_managed_time: Positive | None = Field(None, title="Longest managed-lane time [min]")
-    classes: list[ClassKeys] = Field([], title="Classes")
+    commuters: Positive = Field(default=10000.0, title="Commuters [persons]")
+    capacity: Positive = Field(default=6000.0, title="Capacity [cars]")
+    carpool_time: NonNegative = Field(default=30.0, title="Carpool organisation time [min]")
+    free_flow_time: Positive = Field(default=30.0, title="Free-flow time [min]")
+    bpr_alpha: NonNegative = Field(default=0.15, title="BPR α")
+    bpr_beta: float = Field(default=4.0, ge=0, le=50, title="BPR β")
+    occupancy: float = Field(default=2.0, ge=1, le=1000, title="Occupancy [persons a carpool]")
+    policy: Literal["credits", "hov", "hot", "general"] = Field(default="credits", title="Policy")
+    lanes: int | None = Field(default=None, ge=1, le=50, title="Lanes")
+    value_of_time: Positive = Field(default=60.0, title="Value of time [money an hour]")
+    value_of_time_sigma: float = Field(default=0.0, ge=0, le=3, title="Lognormal σ of the value of time")
+    value_of_time_classes: int = Field(default=1, ge=1, le=MAX_CLASSES, title="Value-of-time classes")
+    carpool_time_spread: NonNegative = Field(default=0.0, title="Carpool time spread [min]")
+    outside_time: NonNegative | None = Field(default=None, title="Time lost off the road [min]")
+    outside_spread: NonNegative = Field(default=0.0, title="Spread of time lost off the road [min]")
+    objective: Literal["time", "cost"] = Field(default="time", title="Objective")
+    max_managed_time: Positive | None = Field(default=None, title="Longest managed-lane time [min]")
+    classes: list[ClassKeys] = Field(default=[], title="Classes")
     ga: GaSettings = GaSettings()
 
     @model_validator(mode="after")

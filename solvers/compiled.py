@@ -63,10 +63,10 @@ def _run(buffered: Any, arguments: Sequence[Array], results: Sequence[Array]) ->
     held = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
     for place, array in enumerate(held):
         if array.size:
-            buffer.set_arg(place, memoryview(array))
+            buffer.set_arg(place, array.data)
     for place, array in enumerate(results):
         if array.size:
-            buffer.set_res(place, memoryview(array))
+            buffer.set_res(place, array.data)
     evaluate()
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from hovtcs.models.agreement import difference
 from hovtcs.solvers import bound as scip
 from hovtcs.solvers.follower import Follower, Standing
+from hovtcs.solvers.given_design import complete_design
 from hovtcs.solvers.result import FORMAT_VERSION, Result
 from hovtcs.solvers.space import DesignSpace
 
@@ -71,7 +72,8 @@ def _same(ga: Result, mpec: Result, key: str) -> bool:
 def _agreement(differing: tuple[str, ...]) -> str:
     if not differing:
         return "GA and MPEC agree."
-    return f"GA and MPEC agree on the objective but differ in {', '.join(differing)}: the optimum is flat or not unique."
+    keys = ", ".join(differing)
+    return f"GA and MPEC agree on the objective but differ in {keys}: the optimum is flat or not unique."
 
 
 def _disagreement(ga: Result, mpec: Result, better: str, apart: float | None) -> str:
@@ -83,7 +85,7 @@ def _disagreement(ga: Result, mpec: Result, better: str, apart: float | None) ->
     if better == "ga":
         cause = "the MPEC stopped at a local optimum, or the optimum has no KKT multipliers"
     elif mpec.tied:
-        cause = "the MPEC's design leaves followers exactly tied and takes the best case, which a search seldom hits"
+        cause = "the MPEC's design leaves followers exactly tied, which a search seldom hits"
     else:
         cause = "the GA stopped short. Raise ga.population and ga.generations, or try another --seed"
     return f"GA and MPEC disagree: the {better.upper()} is better by {apart:.1e}. Likely cause: {cause}."
@@ -93,7 +95,7 @@ def _with_bound(
     check: CrossCheck, follower: Follower, best: Result, value: float, time_limit: float
 ) -> CrossCheck:
     space, sense = DesignSpace(follower.problem), follower.problem.sense
-    response = follower.respond(space.complete(best.design)[None], afresh=True)[0]
+    response = follower.respond(complete_design(space, best.design)[None], afresh=True)[0]
     found = scip.global_bound(
         follower, space, replace(response, standing=Standing.FEASIBLE, objective=value), time_limit
     )
@@ -113,6 +115,6 @@ def _with_bound(
             1.0, abs(value)
         ):
             design = " ".join(f"{key}={number:.10g}" for key, number in space.named(rival.design).items())
-            both = f"Both missed a better design that SCIP found, with objective {sense * rival.objective:.10g}: {design}."
+            both = f"SCIP found a better design, with objective {sense * rival.objective:.10g}: {design}."
             return replace(check, ok=False, verdict=f"{check.verdict} {both}")
     return check

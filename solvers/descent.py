@@ -30,6 +30,7 @@ class Descent:
         self.piece = fitness.piece(self.best) if one_piece else np.empty(0)
         self._last = self._stack(self.best) if self.best.has_equilibrium else np.empty(0)
         self._path = [np.zeros(len(free))]
+        self._asked = self._path[0].tobytes(), self.best
 
     def run(self, low: Array | float = 0.0, high: Array | float = 1.0) -> Array:
         """The best genes met between `low` and `high`."""
@@ -74,7 +75,7 @@ class Descent:
         return self.best_genes
 
     def exits(self) -> Array:
-        """After a run on one piece: step right up to the borders that stopped it, and give genes beyond each."""
+        """After a run on one piece: step up to the borders that stopped it, and give genes beyond each."""
         end = self._path[-1]
         if not (len(self.piece) and len(self._free)):
             return np.empty((0, len(self._start)))
@@ -89,11 +90,17 @@ class Descent:
         return self._genes(end + 1e-3 * inverse.T[borders])
 
     def _defined(self, step: Array) -> bool:
-        return self._respond(step[None])[0].has_equilibrium
+        return self._at(step).has_equilibrium
+
+    def _at(self, step: Array) -> Response:
+        """SLSQP asks about each point several times."""
+        if step.tobytes() != self._asked[0]:
+            self._asked = step.tobytes(), self._respond(step[None])[0]
+        return self._asked[1]
 
     def _values(self, step: Array) -> Array:
         """The objective, then all that must stay at or below 0."""
-        response = self._respond(step[None])[0]
+        response = self._at(step)
         if response.has_equilibrium:
             self._last = self._stack(response)
         return self._last
@@ -123,7 +130,7 @@ class Descent:
 
     def _stack(self, response: Response) -> Array:
         room = self._fitness.space.room(response.design[None])[0]
-        borders = -self.piece * self._fitness.margins(response) if len(self.piece) else []
+        borders = -self.piece * self._fitness.margins(response) if len(self.piece) else self.piece
         return np.concatenate([[response.objective], response.upper_rows, -room, borders])
 
     def _genes(self, steps: Array) -> Array:

@@ -25,6 +25,8 @@ _STACK_VARIABLES = 1000  # beyond this, Ipopt's fixed cost a call no longer matt
 # The problem arrives scaled, and Newton's method has the last word on accuracy.
 _LEAN = {"nlp_scaling_method": "none", "mumps_scaling": 0, "mumps_permuting_scaling": 0}
 _LEAN |= {"mumps_pivot_order": 0, "mumps_mem_percent": 100, "min_refinement_steps": 0}
+# Left at its default, the barrier drives a variable that the design leaves undetermined up to overflow.
+_LEAN |= {"kappa_d": 0.5}
 _COLD = _LEAN | {"tol": 1e-9, "max_iter": 150}
 _EXACT = _LEAN | {"tol": 1e-13, "max_iter": 150, "acceptable_tol": 1e-11, "acceptable_iter": 4}
 _PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")

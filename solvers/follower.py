@@ -114,12 +114,12 @@ class Follower:
             if len(suspects):
                 trial = self._elastic.solve(designs[suspects], starts[suspects], weight=0.0)
                 feasible[suspects] = trial.converged
-                for place in np.flatnonzero(trial.infeasible):
+                for place in np.flatnonzero(trial.infeasible).tolist():
                     found[suspects[place]] = _infeasible(designs[suspects[place]], trial, place)
             kept = np.array([i not in found for i in members])
             states = c.states(designs[members], attempt.points, attempt.duals)[kept]
-            responses = self._verified(designs[members[kept]], states) if kept.any() else []
-            found |= {i: response for i, response in zip(members[kept], responses, strict=True) if response}
+            verified = self._verified(designs[members[kept]], states) if kept.any() else []
+            found |= {i: response for i, response in zip(members[kept], verified, strict=True) if response}
             members = members[[i not in found for i in members]]
         responses = [found.get(i) or self._alone(design) for i, design in enumerate(designs)]
         solved = [response for response in responses if response.has_equilibrium]

@@ -35,7 +35,7 @@ def find_solver(name: str | None) -> Any:
                     solver.options["tol"], solver.options["bound_relax_factor"] = 1e-10, 0
                 return solver
     raise InputError(
-        f"The solver {brief(name)} is not available. Put it on the PATH, or drop --solver for the built-in Ipopt."
+        f"The solver {brief(name)} is not available. Put it on the PATH, or use the built-in Ipopt."
     )
 
 

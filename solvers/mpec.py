@@ -80,7 +80,7 @@ class _Search:
 
     def descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
-        self.best = min(self.best, start, key=lambda response: response.rank)
+        self._consider(start)
         held = self.space.integer & (hold or self._enumerated)
         points = self._relaxation.descend(
             start.design, start.state if start.has_equilibrium else None, slack, held
@@ -113,6 +113,15 @@ class _Search:
             if no_worse(before, self.best, 1e-7):
                 return
 
+    def _consider(self, response: Response) -> None:
+        """Of equally good designs keep the one with the lower prices, not the luckier rounding."""
+        pair = (self.best, response)
+        if response.standing == Standing.FEASIBLE and no_worse(*pair, 1e-11) and no_worse(*pair[::-1], 1e-11):
+            weights = self._follower.conditions.price_weights
+            self.best = min(pair, key=lambda each: np.abs(weights @ each.state).sum())
+        else:
+            self.best = min(pair, key=lambda each: each.rank)
+
     def _with_whole(self, design: Array, choice: Array) -> Response:
         design = design.copy()
         design[self._whole] = choice
@@ -135,7 +144,7 @@ class _Search:
         claimed = c.leader(design[None], c.states(design[None], variables[None], duals[None]))[0].item()
 
         def confirms(response: Response) -> bool:
-            self.best = min(self.best, response, key=lambda each: each.rank)
+            self._consider(response)
             self.confirmed |= response.standing == Standing.FEASIBLE
             return response.standing == Standing.FEASIBLE and difference(claimed, response.objective) <= 1e-7
 

@@ -26,7 +26,7 @@ class Paper:
     def breed(self, rng: Rng, parents: Population, generation: int) -> Array:
         genes = parents[0].copy()
         for i in np.flatnonzero(rng.random(len(genes)) < self.mutation):
-            genes[i] = mutate(genes[i], rng.random(genes.shape[1]), rng.random())
+            genes[i] = mutate(genes[i], rng.random(genes[i].shape), rng.random())
         chosen = rng.permutation(np.flatnonzero(rng.random(len(genes)) < self.crossover))
         for i, j in zip(chosen[::2], chosen[1::2], strict=False):
             genes[i], genes[j] = cross(genes[i], genes[j], rng.random())

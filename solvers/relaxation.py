@@ -11,8 +11,10 @@ from hovtcs.solvers.lookup import find_solver, try_solve
 from hovtcs.solvers.single_level import Point, SingleLevel
 
 _TIGHTEST = 1e-8
+# kappa_d keeps variables that nothing determines, such as a free scale, from drifting off.
+_LEAN = {"kappa_d": 0.1, "max_iter": 100, "mumps_mem_percent": 200}
 # Ipopt's defaults would push a good start back into the middle of the feasible set.
-_STAY_CLOSE = {"mu_init": 1e-6, "bound_push": 1e-7, "bound_frac": 1e-7, "max_iter": 150}
+_STAY_CLOSE = _LEAN | {"mu_init": 1e-6, "bound_push": 1e-7, "bound_frac": 1e-7}
 
 
 class Relaxation:
@@ -22,7 +24,7 @@ class Relaxation:
         # One solver for each use, since the built-in one compiles for a structure and its options.
         self._roaming, self._local, *self._polishing = (find_solver(solver) for _ in range(4))
         if solver in (None, NAME):
-            self._roaming.options.update({"tol": 1e-7, "max_iter": 150})
+            self._roaming.options.update(_LEAN | {"tol": 1e-7})
             self._local.options.update(_STAY_CLOSE | {"tol": 1e-9})
             self._polishing[0].options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
             # Where the follower's objective is flat to second order, small residuals hide large errors.

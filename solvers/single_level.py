@@ -153,8 +153,8 @@ class SingleLevel:
                 kkt.apply_to(m, parameterize_wrt=data + _fixed_variables(m))
         except Exception as error:
             raise InputError(
-                f"Pyomo cannot derive the KKT conditions of `lower`: {error}. Rewrite that part with + - * / **, "
-                "exp, log, sqrt, sin or cos, and bound the follower; or use --method ga."
+                f"Pyomo cannot derive the KKT conditions of `lower`: {error}. Rewrite that part with "
+                "+ - * / **, exp, log, sqrt, sin or cos, and bound the follower; or use --method ga."
             ) from error
         for i, row in m.rows.items():
             dual, size = (
@@ -167,7 +167,7 @@ class SingleLevel:
         self.stationarity = list(m.kkt.stationarity_conditions.values())
         self.complementarities = list(m.kkt.complements.values())
         if optimality == "fritz-john":
-            curved = [self._duals[i][0] for i in np.flatnonzero(self._conditions.curved)]
+            curved = [self._duals[i][0] for i in np.flatnonzero(self._conditions.curved).tolist()]
             m.normalised = pyo.Constraint(expr=m.weight + sum(curved) == 1)
 
 

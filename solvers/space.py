@@ -1,29 +1,25 @@
-"""The design space: designs from genes in the unit cube, and from the values that a user gives."""
+"""The design space: designs from genes in the unit cube."""
 
 import contextlib
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import fbbt
-from pyomo.repn import generate_standard_repn
 
 from hovtcs.models.bilevel import Bilevel, Coding, variables_in
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.settings import plain
+from hovtcs.models.errors import InputError
 from hovtcs.solvers.compiled import Array, bounds_of
+from hovtcs.solvers.equalities import Equalities
 from hovtcs.solvers.lookup import silenced
-
-_TYPED_PRECISION = 1e-3  # so that 0.333 is one lane of three
 
 
 class DesignSpace:
     """A variable that a linear equality of `upper` determines has no gene: it follows the others."""
 
     def __init__(self, problem: Bilevel, coding: Coding | None = None) -> None:
-        self._problem = problem
+        self.fixed = problem.fixed
         self.keys = list(problem.design)
         variables = list(problem.design.values())
         self.integer = np.array([not variable.is_continuous() for variable in variables], dtype=bool)
@@ -41,8 +37,10 @@ class DesignSpace:
         ]
         coded = np.zeros(len(variables), dtype=bool)
         coded[[place for places, _ in self._coding for place in places if place is not None]] = True
-        self._matrix, self._targets = self._linear_equalities()
-        self.dependent, self._follows = self._eliminate(~(coded | self.integer))
+        self.equalities = Equalities(
+            problem, np.minimum(self.upper - self.lower, 1e30) * ~(coded | self.integer)
+        )
+        self.dependent = self.equalities.dependent
         self._ranged = np.flatnonzero(~coded & ~np.isin(np.arange(len(coded)), self.dependent))
 
         low, high = self.lower[self._ranged], self.upper[self._ranged]
@@ -89,8 +87,7 @@ class DesignSpace:
         """Within bounds, whole where they must be, and with the dependent variables following."""
         designs = np.clip(np.where(self.integer, np.round(designs), designs), self.lower, self.upper)
         if self.dependent:
-            designs[:, self.dependent] = 0.0
-            values = (self._follows[:, -1] - designs @ self._follows[:, :-1].T) / self._pivots
+            values = self.equalities.follow(designs)
             held = np.clip(values, self.lower[self.dependent], self.upper[self.dependent])
             designs[:, self.dependent] = np.where(np.abs(values - held) < 1e-12, held, values)
         return designs + 0.0
@@ -114,79 +111,7 @@ class DesignSpace:
 
     def named(self, design: Array) -> dict[str, float]:
         values = zip(self.keys, design.tolist(), self.integer, strict=True)
-        return self._problem.fixed | {key: int(value) if whole else value for key, value, whole in values}
-
-    def complete(self, given: Mapping[str, Any]) -> Array:
-        """A user's design, checked. Variables that the equalities determine may be left out."""
-        design = np.full(len(self.keys), np.nan)
-        for key, value in given.items():
-            self._check(key, plain(value))
-            if key in self.keys:
-                design[self.keys.index(key)] = value
-        missing = np.isnan(design)
-        block = self._matrix[:, missing]
-        if missing.any() and (not block.size or np.linalg.matrix_rank(block) < missing.sum()):
-            shown = missing & ~block.any(axis=0).astype(bool)[np.cumsum(missing) - 1] if block.size else missing
-            names = [self.keys[i] for i in np.flatnonzero(shown if shown.any() else missing)]
-            raise InputError(f"The design lacks {', '.join(names)}. Add --design {names[0]}=VALUE.")
-        if missing.any():
-            known = self._targets - self._matrix[:, ~missing] @ design[~missing]
-            design[missing] = np.linalg.lstsq(block, known)[0]
-        settled = self.settle(design[None])[0]
-        moved = np.abs(settled - design) > _TYPED_PRECISION * np.maximum(np.abs(design), 1)
-        if (moved & ~missing).any() or (self.room(settled[None]) < 0).any():
-            at_fault = moved if (moved & ~missing).any() else np.isin(np.arange(len(design)), self.dependent)
-            place = np.flatnonzero(at_fault & ~missing if (at_fault & ~missing).any() else at_fault)[0]
-            whole = [self.keys[i] for i in np.flatnonzero(self.integer)]
-            rule = f"a whole number of {', '.join(whole)}" if whole else "the bounds and equalities of `upper`"
-            nearest = f" The nearest is {settled[place]:.6g}." if moved[place] else " Change the design."
-            raise InputError(f"{self.keys[place]} = {design[place]:g} does not fit {rule}.{nearest}")
-        return settled
-
-    def _check(self, key: str, value: Any) -> None:
-        fixed = self._problem.fixed
-        if key not in self.keys and key not in fixed:
-            raise InputError(f"Unknown design key {brief(key)} for this policy. {suggestion(key, self.keys)}")
-        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
-            raise InputError(f"The design's '{key}' must be a finite number, not {brief(value)}.")
-        if key in fixed:
-            if value != fixed[key]:
-                raise InputError(f"The design's '{key}' is fixed at {fixed[key]:g} here. Leave it out.")
-            return
-        place = self.keys.index(key)
-        if not self.lower[place] <= value <= self.upper[place]:
-            low, high = self.lower[place], self.upper[place]
-            rule = f"at least {low:g}" if value < low else f"at most {high:g}"
-            raise InputError(f"The design's '{key}' must be {rule}, not {value:g}.")
-        if self.integer[place] and value != round(value):
-            raise InputError(f"The design's '{key}' must be a whole number, not {value:g}.")
-
-    def _linear_equalities(self) -> tuple[Array, Array]:
-        places = {id(variable): place for place, variable in enumerate(self._problem.design.values())}
-        matrix, targets = [], []
-        for row in self._problem.upper_rows:
-            if row.equality and all(id(variable) in places for variable in variables_in([row.body])):
-                form = generate_standard_repn(row.body, quadratic=False)
-                if form.is_linear():
-                    matrix.append(np.zeros(len(places)))
-                    matrix[-1][[places[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
-                    targets.append(-form.constant)
-        return np.reshape(matrix, (len(targets), len(places))), np.array(targets, dtype=float)
-
-    def _eliminate(self, eligible: Array) -> tuple[list[int], Array]:
-        """Gauss-Jordan elimination, each time on the variable whose range absorbs the most."""
-        table = np.hstack([self._matrix, self._targets[:, None]])
-        spans = np.minimum(self.upper - self.lower, 1e30) * eligible
-        chosen: dict[int, int] = {}
-        for row in range(len(table)):
-            weights = np.abs(table[row, :-1])
-            weights = np.where(weights > 1e-10 * np.abs(self._matrix[row]).max(initial=0), weights * spans, 0)
-            if weights.any():
-                place = chosen[row] = int(weights.argmax())
-                others = np.arange(len(table)) != row
-                table[others] -= np.outer(table[others, place] / table[row, place], table[row])
-        self._pivots = table[list(chosen), list(chosen.values())]
-        return list(chosen.values()), table[list(chosen)]
+        return self.fixed | {key: int(value) if whole else value for key, value, whole in values}
 
 
 def _decoded(decode: Any, genes: list[float]) -> list[float]:

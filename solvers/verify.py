@@ -67,7 +67,8 @@ def conclude(follower: Follower, space: DesignSpace, best: Response, tally: Coun
         if not (same or result.tied) and fresh.has_equilibrium:
             result = replace(result, warnings=(*result.warnings, SEVERAL))
         if counts["failed_designs"] > 0.05 * tally.total():
-            warning = f"The lower level failed on {counts['failed_designs']} of {tally.total()} designs; a better one may be among them."
+            share = f"{tally[Standing.FAILED]} of {tally.total()}"
+            warning = f"The lower level failed on {share} designs; a better one may be among them."
             result = replace(result, warnings=(*result.warnings, warning))
     return replace(
         result, infeasible_designs=counts["infeasible_designs"], failed_designs=counts["failed_designs"]

@@ -51,7 +51,8 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
                 continue
             if column not in header:
                 raise InputError(
-                    f"{place}: {brief(cell)} has no header. Name its column, or quote a value that holds the delimiter."
+                    f"{place}: {brief(cell)} has no header. Name its column, or quote a value that "
+                    "holds the delimiter."
                 )
             key = header[column]
             if key == "name":

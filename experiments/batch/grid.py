@@ -23,7 +23,8 @@ class Axis:
             self._listed, self.size = given, len(given)
         else:
             raise InputError(
-                f"grid.{key} must be a list or a range such as {{start = 1, stop = 9, step = 2}}, not {brief(given)}."
+                f"grid.{key} must be a list or a range such as {{start = 1, stop = 9, step = 2}}, "
+                f"not {brief(given)}."
             )
         if self.size < 1:
             raise InputError(f"grid.{key} has no values. Give it at least one.")

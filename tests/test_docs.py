@@ -1,0 +1,89 @@
+"""The docs' own commands and code, run as written."""
+
+import re
+import shlex
+
+import numpy as np
+import pytest
+from conftest import ROOT
+from pytest import approx
+from scipy.optimize import minimize
+
+from hovtcs.experiments import solve
+from hovtcs.models.scenario import Scenario
+from hovtcs.models.settings import known_keys
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def exponential_optimum(cap):
+    """Straight over the ratio and the carpool share. The least price for a share has carpools going free."""
+
+    def times(point):
+        ratio, share = point
+        return 30 * np.exp((1 - share) / (1 - ratio)), 30 + 30 * np.exp(share / ratio / 2)
+
+    def room(point):
+        lov, hov = times(point)
+        return cap - (hov - lov) * (1 - point[1])
+
+    found = minimize(
+        lambda point: np.dot(times(point), [1 - point[1], point[1]]),
+        [0.4, 0.5],
+        method="SLSQP",
+        bounds=[(0.05, 0.95)] * 2,
+        constraints={"type": "ineq", "fun": room},
+        options={"ftol": 1e-13},
+    )
+    return 10000 * found.fun
+
+
+def test_the_tutorial(hovtcs, tmp_path):
+    page, copy, checks = ROOT / "docs/tutorial.md", tmp_path / "my_corridor.py", []
+    for kind, text in blocks(page):
+        if kind == "diff":
+            old, new = ("\n".join(line[1:] for line in text.splitlines() if line[0] == sign) for sign in "-+")
+            assert copy.read_text("utf-8").count(old) == 1
+            copy.write_text(copy.read_text("utf-8").replace(old, new), "utf-8")
+        for line in text.splitlines() if kind == "sh" else ():
+            words = shlex.split(line)[1:]
+            run = hovtcs(*words, *["--json"] * (words[0] == "crosscheck"))
+            assert run.code == 0, run
+            checks += [run.json] if words[0] == "crosscheck" else []
+    for check, cap in zip(checks, (1e9, 8), strict=True):
+        best = exponential_optimum(cap)
+        assert [check[method]["objective"] for method in ("ga", "mpec")] == approx([best, best], rel=1e-6)
+        assert check["bound"] <= best * (1 + 1e-9) and f"{best:,.0f} min" in page.read_text("utf-8")
+    assert all(check["certified"] for check in checks)
+    for method in ("ga", "mpec"):
+        capped = checks[1][method]
+        assert (capped["results"]["credit_price"], capped["design"]["hov_credits"]) == approx((8, 0), abs=1e-5)
+
+
+def test_the_readmes_python(capsys):
+    exec(next(text for kind, text in blocks(ROOT / "README.md") if kind == "python"), {})
+    assert "0.34109" in capsys.readouterr().out
+
+
+def test_the_smallest_formulation_and_the_pyomo_solver(tmp_path):
+    smallest, with_solver = (text for kind, text in blocks(ROOT / "docs/formulations.md") if kind == "python")
+    (tmp_path / "toll.py").write_text(smallest)
+    assert solve(model=tmp_path / "toll.py", method="mpec").objective == approx(25)
+    names = {}
+    exec(with_solver, names)
+    assert names["m"].dual[names["m"].limit] == approx(-4)
+
+
+def test_every_key_is_documented():
+    reference = (ROOT / "docs/commands.md").read_text("utf-8")
+    assert [key for key in known_keys(Scenario) if f"`{key}`" not in reference] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+    assert targets and [target for target in targets if not (page.parent / target).exists()] == []

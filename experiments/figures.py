@@ -55,6 +55,7 @@ def chart(folder: Path, name: str, x_label: str, y_label: str, height: float = 4
             axis.set_major_formatter(
                 FuncFormatter(lambda value, _: f"{round(value, 12) + 0:,.10g}".replace("-", "−"))
             )
+        drawn.axes.locator_params(axis="x", nbins=8, steps=[1, 2, 5, 10])
         yield drawn
         if drawn._legend:
             artists, texts = zip(*drawn._legend, strict=True)

@@ -44,7 +44,7 @@ def sweep_figures(folder: Path, rows: list[Row], key: str, first_number: int) ->
         caption = f"Figure {number}. {label.partition(' [')[0]} by {_AXES[key].partition(' [')[0].lower()}."
         with chart(folder, f"figure{number}", _AXES[key], label) as drawn:
             for colour, (policy, name) in zip(COLOURS, _POLICIES.items(), strict=False):
-                for method, style in (("mpec", "-"), ("ga", "o")):
+                for method, style in (("mpec", "-" if policy == "credits" else "--"), ("ga", "o")):
                     chosen = [
                         r for r in rows if (r["policy"], r["method"], r["status"]) == (policy, method, "ok")
                     ]

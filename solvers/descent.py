@@ -7,6 +7,7 @@ import numpy as np
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.fitness import Fitness
 from hovtcs.solvers.follower import Response, Standing
+from hovtcs.solvers.optimizers import scipy_optimize
 
 NEAREST = 1e-4  # designs any nearer to an edge are the hardest to solve
 _STEP = 1e-7
@@ -34,8 +35,6 @@ class Descent:
 
     def run(self, low: Array | float = 0.0, high: Array | float = 1.0) -> Array:
         """The best genes met between `low` and `high`."""
-        from scipy.optimize import Bounds, minimize
-
         if not len(self._free) or not self.best.has_equilibrium:
             return self.best_genes
         origin = self._path[0]
@@ -59,12 +58,12 @@ class Descent:
         ]
         here = self._start[self._free]
         with warnings.catch_warnings(action="ignore"):
-            minimize(
+            scipy_optimize().minimize(
                 lambda t: (self._values(t)[0] - values[0]) / sizes[0] if self._defined(t) else 1e6,
                 origin,
                 jac=lambda t: self._slopes(t)[0] / sizes[0],
                 method="SLSQP",
-                bounds=Bounds((low - here) / self._unit, (high - here) / self._unit),
+                bounds=scipy_optimize().Bounds((low - here) / self._unit, (high - here) / self._unit),
                 constraints=limits,
                 options={
                     "ftol": np.clip(1e-12 * abs(values[0]) / sizes[0], 1e-12, 1e-6),

@@ -20,6 +20,7 @@ class Refiner:
         self._rng = rng
         self._free = np.flatnonzero(fitness.space.levels == 0)
         self._tried: list[Array] = []
+        self._ends: list[Response] = []
         self._pieces: set[bytes] = set()
 
     def begin(self, first: Array) -> None:
@@ -40,6 +41,9 @@ class Refiner:
             self._descend(start)
         for spread in (0.01, 0.2, 0.3, 0.05)[: 1 if count <= 3 else None]:
             self._scan()
+            # With few genes, a value that two descents reach from different starts is exact already.
+            if count <= 3 and sum(not _clearly_better(fitness.best, end) for end in self._ends) >= 2:
+                return
             self._adapt(spread)
             Descent(fitness, fitness.best_genes, self._free, 0.01).run()
 
@@ -89,7 +93,7 @@ class Refiner:
             if (arrived | ((here > 1.01 * low) & (1 - here > 1.01 * (1 - high)))).all():
                 break
         genes[free] = np.where(arrived, np.round(here), here)
-        Descent(fitness, genes, free, 0.01).run()
+        self._ends += fitness(Descent(fitness, genes, free, 0.01).run()[None])
 
     def _walk(self, start: Array) -> None:
         """Solve the smooth piece that `start` is on, then the pieces next to it while they are better."""

@@ -8,6 +8,7 @@ from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.conditions import Conditions
 from hovtcs.solvers.linear import null_space
 from hovtcs.solvers.newton import TOLERANCE, polish
+from hovtcs.solvers.optimizers import scipy_optimize
 
 
 def least_prices(conditions: Conditions, design: Array, state: Array, rounds: int = 3) -> Array | None:
@@ -21,9 +22,7 @@ def least_prices(conditions: Conditions, design: Array, state: Array, rounds: in
     slopes = slopes / sizes[:, None]
     if not (np.abs(slopes) > 1e-9).any():
         return state
-    from scipy.optimize import linprog
-
-    found = linprog(
+    found = scipy_optimize().linprog(
         slopes.sum(axis=0),
         A_ub=-np.vstack([face.slopes, slopes]),
         b_ub=np.concatenate([face.room, np.abs(prices) / sizes]),
@@ -59,8 +58,6 @@ def leaders_best(conditions: Conditions, design: Array, state: Array) -> Array:
     movable = (np.abs(slopes @ face.directions) > 1e-8 * sizes[:, None]).any(axis=1)
     if not movable.any():
         return state
-    from scipy.optimize import minimize
-
     sizes = np.maximum(sizes, 1e-3 * np.abs(values_at(origin)) + 1e-6)
     limits = [{"type": "ineq", "fun": lambda t: face.room + face.slopes @ t, "jac": lambda _: face.slopes}]
     for row in np.flatnonzero(movable[1:]) + 1:
@@ -72,7 +69,7 @@ def leaders_best(conditions: Conditions, design: Array, state: Array) -> Array:
             }
         )
     with warnings.catch_warnings(action="ignore"):
-        found = minimize(
+        found = scipy_optimize().minimize(
             lambda t: values_at(t)[0] / sizes[0],
             origin,
             jac=lambda t: slopes_at(t)[0] @ face.directions / sizes[0],
@@ -89,7 +86,6 @@ def is_tied(conditions: Conditions, design: Array, state: Array) -> bool:
     face = _Face(conditions, design, state, np.ones(conditions.size, dtype=bool), hold_quantities=False)
     if not face.directions.size:
         return False
-    from scipy.optimize import linprog
 
     def outcome(at: Array) -> Array:
         shown = conditions.table("report", design, at).values()
@@ -98,7 +94,9 @@ def is_tied(conditions: Conditions, design: Array, state: Array) -> bool:
     here = outcome(state)
     for aim in np.random.default_rng(0).normal(size=(2, face.directions.shape[1])):
         for sign in (1, -1):
-            found = linprog(sign * aim, A_ub=-face.slopes, b_ub=face.room, bounds=(-1e-2, 1e-2))
+            found = scipy_optimize().linprog(
+                sign * aim, A_ub=-face.slopes, b_ub=face.room, bounds=(-1e-2, 1e-2)
+            )
             other = _settled(conditions, design, state, face.directions @ found.x) if found.success else None
             if other is not None:
                 other = least_prices(conditions, design, other)

@@ -87,19 +87,18 @@ def _plots(tables: Tables, swept: list[str], folder: Path) -> Section:
     across = ["name"] * tables.plan.has_names + numeric or varying or ["seed"]
     figures = []
     for place, (x, y) in enumerate(itertools.product(across[:3], outputs), 1):
-        points = [row for row in rows if row[y] is not None]
         others = [] if x == "name" else [key for key in varying if key != x]
-        if points:
+        if any(row[y] is not None for row in rows):
             caption = f"{tables.labels[y]} against {tables.labels.get(x, x)}"
-            figures.append((_plot(tables, folder, f"{place:02}_{y}_by_{x}", points, x, y, others), caption))
+            figures.append((_plot(tables, folder, f"{place:02}_{y}_by_{x}", rows, x, y, others), caption))
     thinned = [f"One run in {stride} is plotted."] * (stride > 1)
     return Section("Results against the swept keys", thinned, figures=figures)
 
 
 def _plot(tables: Tables, folder: Path, name: str, rows: list[Row], x: str, y: str, others: list[str]) -> Path:
     """One colour for each combination of the other swept keys, as far as the colours go."""
-    colouring = list(others)
-    while len({tuple(row[key] for key in colouring) for row in rows}) > len(COLOURS):
+    colouring = [key for key in others if tables.plan.rows is None or isinstance(rows[0][key], str)]
+    while len(colouring) > 2 or len({tuple(row[key] for key in colouring) for row in rows}) > len(COLOURS):
         colouring.remove(max(colouring, key=lambda key: len({row[key] for row in rows})))
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
@@ -110,7 +109,9 @@ def _plot(tables: Tables, folder: Path, name: str, rows: list[Row], x: str, y: s
         for colour, (values, members) in zip(COLOURS, groups.items(), strict=False):
             for method in tables.plan.methods:
                 points = sorted(
-                    (r[x] if is_numeric else places[r[x]], r[y]) for r in members if r["method"] == method
+                    (r[x] if is_numeric else places[r[x]], r[y])
+                    for r in members
+                    if r["method"] == method and r[y] is not None
                 )
                 style = {"marker": _MARKERS[method], "markersize": 5, "fillstyle": "none", "color": colour}
                 joined = is_numeric and colouring == others and x != "seed" and tables.plan.rows is None

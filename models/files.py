@@ -66,7 +66,7 @@ def read_text(path: Path) -> str:
             quoted = code.count('"') % 2 or code.count("'") % 2
             if "\ufffd" in (line if quoted else code):
                 raise InputError(f"{path}, line {number}: the text is not UTF-8. Save the file as UTF-8.")
-        encoding = "latin-1"
+        return decode("\n".join(lines).encode(), "utf-8", path)
     return decode(data, encoding, path)
 
 

@@ -106,7 +106,13 @@ def _explain(first: Any, errors: list[Any]) -> str:
     if error["type"] == "value_error":
         text = str(error["ctx"]["error"])
         return f"{key}: {text}." if key else f"{text[0].upper()}{text[1:]}."
-    rule = error["msg"].replace("Input should", "must").replace("a valid ", "a ").replace("a integer", "whole")
+    rule = (
+        error["msg"]
+        .replace("Input should", "must")
+        .replace("String should", "must")
+        .replace("a valid ", "a ")
+        .replace("a integer", "whole")
+    )
     if "int" in error["loc"]:
         rule = "must be a finite number"
     return f"'{key}' {rule}, not {brief(error['input'])}."

@@ -29,6 +29,12 @@ class Equalities:
         others[:, self.dependent] = 0.0
         return (self._solved[:, -1] - others @ self._solved[:, :-1].T) / self._pivots
 
+    def determined_by(self, known: Array) -> Array:
+        """`known`, and the dependent variables that follow from those alone."""
+        determined = known.copy()
+        determined[self.dependent] = np.count_nonzero(self._solved[:, :-1][:, ~known], axis=1) == 1
+        return determined
+
     def _eliminate(self, table: Array, spans: Array) -> None:
         """Gauss-Jordan elimination."""
         chosen: dict[int, int] = {}

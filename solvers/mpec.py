@@ -81,12 +81,12 @@ class _Search:
     def descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
         self._consider(start)
-        held = self.space.integer & (hold or self._enumerated)
+        held = self.space.equalities.determined_by(self.space.integer & (hold or self._enumerated))
         points = self._relaxation.descend(
             start.design, start.state if start.has_equilibrium else None, slack, held
         )
         for point in points:
-            if (held != self.space.integer).any():
+            if (self.space.integer & ~held).any():
                 self.descend(self._with_whole(point[0], point[0][self._whole]), _FIRST_SLACKS[0], hold=True)
                 return
             if self._verify(point):

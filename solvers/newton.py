@@ -32,6 +32,7 @@ def polish(conditions: Conditions, designs: Array, states: Array, doubt: float =
     members, previous = np.arange(count), states
     singular, stalls = best.ambiguous.copy(), np.zeros(count, dtype=int)
     pinned = np.ones((count, conditions.pair_count), dtype=bool)  # pairs whose quantity is held at 0
+    surplus = ~pinned
     previous_sizes, steady = np.zeros(count), np.zeros(count, dtype=bool)
     with np.errstate(all="ignore"):
         for step in range(80):
@@ -56,11 +57,13 @@ def polish(conditions: Conditions, designs: Array, states: Array, doubt: float =
                 break
             # Changing sides where both are 0 would let twin constraints take turns for ever.
             guess = np.where(degenerate, pinned, _smaller_is_quantity(conditions, at, 1.0 if step else doubt))
+            guess = np.where(surplus & (residuals > TOLERANCE)[:, None], ~pinned, guess)
             steady, pinned = (guess == pinned).all(axis=1), guess
-            stepped, singular, crossed = _step(conditions, at, states, pinned)
+            stepped, singular, crossed, surplus = _step(conditions, at, states, pinned)
             stepped[undefined] = 0.1 * previous[undefined] + 0.9 * states[undefined]
             previous = np.where(undefined[:, None], previous, states)[going]
-            members, states, pinned = members[going], stepped[going], (pinned | crossed)[going]
+            members, states = members[going], stepped[going]
+            pinned, surplus = (pinned | crossed & ~surplus)[going], surplus[going]
             singular, stalls, previous_sizes, steady = (
                 singular[going],
                 stalls[going],
@@ -77,8 +80,11 @@ def _smaller_is_quantity(conditions: Conditions, at: Linearisation, factor: floa
 
 def _step(
     conditions: Conditions, at: Linearisation, states: Array, pinned: Array
-) -> tuple[Array, Array, Array]:
-    """The next states, which systems were singular, and which quantities the step took below 0."""
+) -> tuple[Array, Array, Array, Array]:
+    """The next states, which systems were singular, which quantities went below 0, and any surplus pair.
+
+    Near a tie, more sides look like 0 than can be. The surplus one is that which the best fit leaves highest.
+    """
     equations, first, second = conditions.split(np.arange(at.values.shape[1]))
     movable = conditions.split(at.reach)[1] > 0
     rows = np.empty(states.shape, dtype=int)
@@ -89,7 +95,13 @@ def _step(
     members = np.arange(len(states))[:, None]
     reach = np.maximum(at.reach[members, rows], 1e-300)
     matrix = at.jacobian[members, rows] * at.typical[:, None, :] / reach[:, :, None]
-    change, singular = solve_each(matrix, -at.values[members, rows] / reach)
+    change, singular = solve_each(matrix.copy(), -at.values[members, rows] / reach)
+    surplus = np.zeros(pinned.shape, dtype=bool)
+    if singular.any() and conditions.pair_count:
+        misfit = ((matrix @ change[:, :, None])[:, :, 0] + at.values[members, rows] / reach)[
+            :, len(equations) :
+        ]
+        surplus = singular[:, None] & (misfit > 1e-11) & (misfit == misfit.max(axis=1, keepdims=True))
     # From a flat spot a full step would land far up a steep function.
     longest = np.abs(
         change[:, : conditions.variable_count][:, ~conditions.is_dual[: conditions.variable_count]]
@@ -106,4 +118,4 @@ def _step(
     variables[np.abs(variables) <= noise] = 0.0
     np.copyto(variables, conditions.lower, where=variables <= conditions.lower + noise)
     np.copyto(variables, conditions.upper, where=variables >= conditions.upper - noise)
-    return moved, singular, crossed
+    return moved, singular, crossed, surplus

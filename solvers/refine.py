@@ -32,6 +32,7 @@ class Refiner:
         fitness, count = self._fitness, len(self._free)
         self._walk(fitness.best_genes)
         Descent(fitness, fitness.best_genes, self._free, 0.01).run()
+        self._scan()
         reserve = (0.15 if count <= 3 else 0.6) * fitness.remaining
         for number, start in enumerate(self._starts()):
             # An edge is often a plateau that hides a narrow valley beside it, so it earns more starts.
@@ -39,11 +40,11 @@ class Refiner:
             if number >= enough or fitness.remaining < reserve:
                 break
             self._descend(start)
+        # With few genes, a value that two descents reach from different starts is exact already.
+        if count <= 3 and sum(not _clearly_better(fitness.best, end) for end in self._ends) >= 2:
+            return
         for spread in (0.01, 0.2, 0.3, 0.05)[: 1 if count <= 3 else None]:
             self._scan()
-            # With few genes, a value that two descents reach from different starts is exact already.
-            if count <= 3 and sum(not _clearly_better(fitness.best, end) for end in self._ends) >= 2:
-                return
             self._adapt(spread)
             Descent(fitness, fitness.best_genes, self._free, 0.01).run()
 
@@ -116,9 +117,26 @@ class Refiner:
             before = fitness.best
             genes = np.tile(fitness.best_genes, (_SCAN_POINTS, 1))
             genes[:, gene] = (np.arange(_SCAN_POINTS) + self._rng.random()) / _SCAN_POINTS
-            fitness(genes)
+            responses = fitness(genes)
             if _clearly_better(fitness.best, before):
                 self._walk(fitness.best_genes)
+            steps = np.abs(np.diff([response.objective for response in responses]))
+            beside = np.maximum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
+            jumps = (steps > 1.5 * beside + 1e-9 * abs(before.objective)) & (gene in self._free)
+            for i in np.flatnonzero(jumps)[:4]:
+                self._close_in_on_jump(genes[i : i + 2], gene)
+
+    def _close_in_on_jump(self, ends: Array, gene: int) -> None:
+        """Where the objective jumps the followers are tied, and their best mix can beat both sides."""
+        fitness, before, height = self._fitness, self._fitness.best, 0.0
+        for _ in range(12):
+            genes = np.linspace(*ends, 9)
+            steps = np.abs(np.diff([response.objective for response in fitness(genes)]))
+            if not steps.max() > 0.7 * height:
+                break
+            height, ends = steps.max(), genes[steps.argmax() :][:2]
+        if _clearly_better(fitness.best, before):
+            Descent(fitness, fitness.best_genes, self._free[self._free != gene], 0.1).run()
 
     def _adapt(self, spread: float) -> None:
         """CMA-ES around the best, for kinks and cliffs of any shape. A walk finishes what it narrows down."""

@@ -41,6 +41,7 @@ def workbook(tmp_path, *sheets):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", "\t"),
+        f"```csv\n{CLEAN}```",
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Cases for 2040, second draft\n\n" + CLEAN.replace("\n", "\n,,,\n"),
         CLEAN.replace("name,commuters,bpr_alpha", " Name , COMMUTERS,BPR Alpha").replace("hov", " HOV "),
@@ -57,6 +58,11 @@ def test_a_code_page_is_guessed_aloud_or_named(tmp_path):
     assert cases(table(tmp_path, "name,lanes\nМосква,3", "cp1251"), encoding="cp1251") == [
         ("Москва", {"lanes": 3})
     ]
+
+
+def test_a_row_of_totals_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="row 4.*totals"):
+        cases(table(tmp_path, CLEAN + "Total,12000,,"))
 
 
 def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):

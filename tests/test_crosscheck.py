@@ -38,7 +38,9 @@ def test_both_methods_and_the_bound_meet_the_optimum(policy, keys):
 
 
 @pytest.mark.parametrize("policy", ["hov", "credits"])
-@pytest.mark.parametrize(("lanes", "keys"), [(3, {}), (4, {}), (5, {"carpool_time": 45, "occupancy": 3})])
+@pytest.mark.parametrize(
+    ("lanes", "keys"), [(1, {}), (3, {}), (4, {}), (5, {"carpool_time": 45, "occupancy": 3})]
+)
 def test_whole_lanes(policy, lanes, keys):
     oracle = Corridor(**keys)
 

@@ -92,6 +92,7 @@ def test_random_designs_against_a_root_finder(keys, count, afresh):
         ({}, (0.9, 3, 1)),
         ({}, (0.5, 1, 2)),
         ({"commuters": 5000}, (0.4, 1, 0.7)),
+        ({}, (0.17, 4.5e8, 0.55)),
         ({"bpr_beta": 0.5}, (2.4e-7, 1, 2.2)),
     ],
 )

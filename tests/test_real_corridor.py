@@ -196,6 +196,22 @@ def test_ga_and_mpec_agree_on_the_examples(name, policy):
     assert ga.ok and mpec.ok and ga.objective == approx(mpec.objective, rel=1e-5)
 
 
+@pytest.mark.parametrize("method", ["ga", "mpec"])
+def test_the_best_toll_can_be_an_exact_tie(method):
+    # At a toll of 30 all lanes cost a solo driver what they cost a carpooler, so any mix is an equilibrium.
+    road = Corridor()
+    best = min(10000 * road.running(10000 - n / 2, 1) + 30 * n for n in range(10001))
+    found = solve({"policy": "hot"}, method=method)
+    assert (found.objective, found.design) == (approx(best), approx({"hov_ratio": 1, "toll": 30}))
+    assert found.tied
+
+
+@pytest.mark.parametrize("nudge", [1e-3, 1e-5, 1e-6, -1e-3, -1e-5, -1e-6])
+def test_a_toll_just_off_a_tie_tips_everyone_one_way(nudge):
+    found = evaluate({"policy": "hot"}, design={"hov_ratio": 1, "toll": 30 + nudge})
+    assert found.results["hov_commuters"] == approx(10000 * (nudge > 0))
+
+
 def test_compare_on_the_papers_corridor(tmp_path):
     name = "=<b>$1 & $2</b>"
     found = compare({"lanes": 3, "classes": [{"name": name, "share": 1}]}, out=tmp_path)

@@ -63,6 +63,8 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
             except InputError as error:
                 raise InputError(f"{place} ({key}): {error}") from None
         rows.append(Row(f"{path}, row {number}", name, values))
+    if (rows[-1].name or "").lower() in ("total", "sum"):
+        warnings.warn(f"{rows[-1].place} is run as a case. Delete it if it is a row of totals.", stacklevel=2)
     doubtful = next((row for row in rows if row.name and not row.name.isascii()), None)
     if sheet.guessed_encoding and doubtful:
         warnings.warn(
@@ -107,7 +109,7 @@ def _value(cell: Any, key: str, kind: type[Scenario], point_is_decimal: bool) ->
 
 
 def _blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not tidy(cell))
+    return cell is None or (isinstance(cell, str) and tidy(cell) in ("", "```", "```csv"))
 
 
 def _folded(heading: str) -> str:

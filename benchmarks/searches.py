@@ -24,7 +24,7 @@ from tests.published import PROBLEMS
 
 BUDGET = 2080
 SEEDS = 128
-PEER_SEEDS = 11
+PEER_SEEDS = 7
 
 
 class Reached(Exception):

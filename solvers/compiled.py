@@ -36,7 +36,12 @@ class Nlp:
     """Ipopt on min f(x, p) subject to bounds on x and g(x, p), compiled once."""
 
     def __init__(self, x: Any, p: Any, f: Any, g: Any, options: Mapping[str, Any]) -> None:
-        settings = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        settings = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "calc_lam_p": False,
+            "inputs_check": False,
+        }
         problem = {"x": x, "p": p, "f": ca.densify(f), "g": ca.densify(g)}
         self._solver = ca.nlpsol(
             "ipopt", "ipopt", problem, settings | {"ipopt": IPOPT_DEFAULTS | dict(options)}

@@ -5,6 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from hovtcs.models.bilevel import variables_in
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.ipopt import NAME
 from hovtcs.solvers.lookup import find_solver, try_solve
@@ -29,6 +30,7 @@ class Relaxation:
             self._polishing[0].options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
             # Where the follower's objective is flat to second order, small residuals hide large errors.
             self._polishing[1].options.update(_STAY_CLOSE | {"tol": 1e-20, "mu_init": 1e-12, "max_iter": 40})
+        self._upper_rows = [(row, variables_in([row.body])) for row in self._model.upper_rows.values()]
         self._bounds = [variable.bounds for variable in self._model.x.values()]
 
     def descend(self, design: Array, state: Array | None, slack: float, held: Array) -> Iterator[Point]:
@@ -37,6 +39,11 @@ class Relaxation:
         single.start_at(design, state)
         for variable, hold, (low, high) in zip(m.x.values(), held, self._bounds, strict=True):
             variable.bounds = (variable.value, variable.value) if hold else (low, high)
+        # A rule on held variables alone would only cost Ipopt a degree of freedom. Verification checks it.
+        for row, variables in self._upper_rows:
+            row.deactivate()
+            if any(variable.lb is None or variable.lb != variable.ub for variable in variables):
+                row.activate()
         for condition in single.complementarities:
             # The transformation's own variable, which its constraint `ve` ties to one side of the pair.
             condition.v.set_value(abs(_number(condition.ve.body)))

@@ -41,7 +41,7 @@ def test_both_methods_and_the_bound_meet_the_optimum(policy, keys):
 @pytest.mark.parametrize(
     ("lanes", "keys"), [(1, {}), (3, {}), (4, {}), (5, {"carpool_time": 45, "occupancy": 3})]
 )
-def test_whole_lanes(policy, lanes, keys):
+def test_whole_lanes(policy, lanes, keys, capfd):
     oracle = Corridor(**keys)
 
     def best_at(ratio):
@@ -51,7 +51,7 @@ def test_whole_lanes(policy, lanes, keys):
 
     total, count = min((best_at(count / lanes), count) for count in range(lanes + 1))
     check = crosscheck(keys | {"policy": policy, "lanes": lanes, "ga.generations": 24})
-    assert check.certified
+    assert check.certified and capfd.readouterr() == ("", "")
     for found in (check.ga, check.mpec):
         assert found.objective == approx(total, rel=1e-6)
         assert (found.design["managed_lanes"], found.design["hov_ratio"]) == (count, count / lanes)

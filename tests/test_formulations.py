@@ -1,6 +1,7 @@
 """Loading, copying and checking formulation files."""
 
 import pytest
+from conftest import ROOT
 from oracles import Corridor
 from pytest import approx
 
@@ -127,3 +128,9 @@ def test_editing_the_delay_without_its_integral_is_refused(tmp_path):
     copy.write_text(copy.read_text("utf-8").replace("(1 + s.bpr_alpha", "(2 + s.bpr_alpha"), "utf-8")
     with pytest.raises(InputError, match="delay_integral is not the integral of delay"):
         solve(model=copy)
+
+
+@pytest.mark.parametrize("name", ["corridor", "real_corridor"])
+def test_a_copy_made_by_the_first_release_still_solves(name):
+    found = solve(model=ROOT / f"tests/stored/format_1_{name}.txt", overrides={"ga.generations": 16})
+    assert found.objective == approx(Corridor().optimum("credits")[0])

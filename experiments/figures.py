@@ -62,6 +62,7 @@ def chart(folder: Path, name: str, x_label: str, y_label: str, height: float = 4
             columns = max(1, min(4, len(texts), 80 // (max(map(len, texts)) + 6)))
             figure.legend(artists, texts, loc="outside upper center", ncols=columns, fontsize=9)
         figure.savefig(drawn.png, dpi=200)
+        figure.set_layout_engine("none")  # it is laid out now
         figure.savefig(drawn.png.with_suffix(".svg"), metadata={"Date": None})
 
 

@@ -27,6 +27,7 @@ class Fitness:
         self.tally: Counter[Standing] = Counter()
         self.seen: dict[bytes, tuple[Array, Response]] = {}
         self.equalities = follower.conditions.upper_equality
+        self.prices = follower.prices
         self._follower = follower
 
     @property

@@ -83,6 +83,10 @@ class Follower:
         """Some of the first designs solved, which are spread widest, with the follower's variables."""
         return self._first_designs, self._first_states[:, : self.conditions.variable_count]
 
+    def prices(self, response: Response) -> float:
+        """The named multipliers' sizes, summed."""
+        return float(np.abs(self.conditions.price_weights @ response.state).sum())
+
     def faults(self, response: Response) -> str:
         """The constraints that a design breaks, or that together leave it no equilibrium."""
         if response.has_equilibrium:

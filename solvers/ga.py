@@ -49,10 +49,12 @@ def run_ga(
             progress(generation, generations + refined)
     best = fitness.best
     if refined and space.gene_count:
-        fitness.budget = budget - _CLOSING_SOLVES
+        fitness.budget = budget - _CLOSING_SOLVES - 2 * space.gene_count
         with contextlib.suppress(OutOfBudget):
             refiner.finish()
-        best = tidied(follower, space, fitness.best) if fitness.remaining >= 0 else fitness.best
+        fitness.budget = budget - _CLOSING_SOLVES
+        best = refiner.least_priced()
+        best = tidied(follower, space, best) if fitness.remaining >= 0 else best
         history[-1] = _summary(generations, fitness, population[1], problem.sense)
     result = conclude(follower, space, best, fitness.tally)
     return replace(result, method=method, seed=seed, history=tuple(history))

@@ -116,9 +116,8 @@ class _Search:
     def _consider(self, response: Response) -> None:
         """Of equally good designs keep the one with the lower prices, not the luckier rounding."""
         pair = (self.best, response)
-        if response.standing == Standing.FEASIBLE and no_worse(*pair, 1e-11) and no_worse(*pair[::-1], 1e-11):
-            weights = self._follower.conditions.price_weights
-            self.best = min(pair, key=lambda each: np.abs(weights @ each.state).sum())
+        if response.standing == Standing.FEASIBLE and no_worse(*pair, 1e-12) and no_worse(*pair[::-1], 1e-12):
+            self.best = min(pair, key=self._follower.prices)
         else:
             self.best = min(pair, key=lambda each: each.rank)
 

@@ -1,5 +1,6 @@
 """The refinement that `ga` adds to its generations. It needs no derivatives of the formulation."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from hovtcs.solvers.adaptation import Adaptation
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.descent import NEAREST, Descent
-from hovtcs.solvers.fitness import Fitness
+from hovtcs.solvers.fitness import Fitness, OutOfBudget
 from hovtcs.solvers.follower import Response, Standing
+from hovtcs.solvers.verify import no_worse
 
 _INSIDE = 0.02
 _SCAN_POINTS = 32
@@ -47,6 +49,18 @@ class Refiner:
             self._scan()
             self._adapt(spread)
             Descent(fitness, fitness.best_genes, self._free, 0.01).run()
+
+    def least_priced(self) -> Response:
+        """Of the designs as good as the best, that with the lowest prices: a free scale ends on its bound."""
+        fitness, best = self._fitness, self._fitness.best
+        if best.standing != Standing.FEASIBLE or not fitness.prices(best):
+            return best
+        genes = np.tile(fitness.best_genes, (2 * len(self._free), 1))
+        genes[np.arange(len(genes)), np.repeat(self._free, 2)] = np.arange(len(genes)) % 2
+        with contextlib.suppress(OutOfBudget):
+            fitness(genes)
+        seen = [best, *(response for _, response in fitness.seen.values())]
+        return min((each for each in seen if no_worse(each, fitness.best, 1e-12)), key=fitness.prices)
 
     def _ranked(self, genes: Array) -> Array:
         responses = self._fitness(genes)
@@ -130,7 +144,7 @@ class Refiner:
         """Where the objective jumps the followers are tied, and their best mix can beat both sides."""
         fitness, before, height = self._fitness, self._fitness.best, 0.0
         for _ in range(12):
-            genes = np.linspace(*ends, 9)
+            genes = np.linspace(ends[0], ends[1], 9)
             steps = np.abs(np.diff([response.objective for response in fitness(genes)]))
             if not steps.max() > 0.7 * height:
                 break

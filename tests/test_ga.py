@@ -104,6 +104,9 @@ def test_ga_is_exact_on_every_seed_within_the_papers_budget(policy):
         found = case.solve("ga", seed)
         assert found.objective == approx(Corridor().optimum(policy)[0], rel=1e-6)
         assert found.evaluations <= 2080
+        if policy == "credits":  # of all the equally good charges, those with the least price
+            assert found.design["hov_credits"] == 0
+            assert found.results["credit_price"] == approx(24 * (1 - 0.4740507), rel=1e-4)
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])

@@ -126,10 +126,10 @@ def _fill(plan: Plan, store: Store, pool: Pool, retry: bool, progress: Progress 
             store.add(run, record)
             if progress:
                 progress(resumed + count, plan.run_count)
-            # Keep the CSV close behind the journal, at no more than a fiftieth of the time.
+            # Keep the CSV close behind the journal, at no more than a 200th of the time.
             if (now := time.monotonic()) >= refresh_at:
                 Tables(plan, store).write()
-                refresh_at = now + 50 * (time.monotonic() - now)
+                refresh_at = now + 200 * (time.monotonic() - now)
     except KeyboardInterrupt:
         Tables(plan, store).write()
         raise

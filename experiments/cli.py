@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from pathlib import Path
@@ -142,6 +144,7 @@ def sweep(
     """A batch of runs, which resumes where it stopped."""
     with working("Sweeping") as progress:
         from hovtcs.experiments.batch.plan import make_plan
+        from hovtcs.experiments.batch.pools import Pool
         from hovtcs.experiments.batch.run import Outcome, run_plan
 
         if seed and seeds is not None:
@@ -149,7 +152,7 @@ def sweep(
         plan = make_plan(
             experiment, method, seed or seeds, _values(settings), model, solver, time_limit, encoding
         )
-        outcome = run_plan(plan, out, jobs=jobs, scheduler=scheduler, retry=retry, progress=progress)
+        outcome = run_plan(plan, out, Pool(jobs, scheduler), retry=retry, progress=progress)
     tell("Warning", outcome.warnings)
     finish(outcome, as_json, Outcome.describe)
 
@@ -229,6 +232,9 @@ def repeat_flags(words: list[str]) -> list[str]:
 def main() -> None:
     # The matrices are tiny: BLAS threads only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Collecting among the libraries' objects, at import and at exit, would take a tenth of a `solve`.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

@@ -8,6 +8,7 @@ from typing import Any
 
 from hovtcs.experiments import paper_tables
 from hovtcs.experiments.batch.plan import Plan, make_plan
+from hovtcs.experiments.batch.pools import Pool
 from hovtcs.experiments.batch.run import run_plan
 from hovtcs.experiments.batch.store import FIGURES, FORMAT_VERSION, REPORT
 from hovtcs.experiments.batch.tables import Row
@@ -81,7 +82,8 @@ def reproduce(
     for key, jump in thresholds.items():
         grid = {key: _points(key, quick, jump), "policy": ["hov", "credits"]}
         plans[key] = make_plan({"methods": ["ga", "mpec"], "grid": grid}, model=model, solver=solver)
-    rows, disagreements = _run(plans, folder, jobs, scheduler, progress)
+    with Pool(jobs, scheduler) as pool:
+        rows, disagreements = _run(plans, folder, pool, progress)
 
     tables = {"table4": paper_tables.table_4(case), "table5": paper_tables.table_5(case)}
     lines = [line for table in tables.values() for line in table]
@@ -113,7 +115,7 @@ def _points(key: str, quick: bool, jump: float | None) -> list[float]:
 
 
 def _run(
-    plans: dict[str, Plan], folder: Path, jobs: int | None, scheduler: str | None, progress: Progress | None
+    plans: dict[str, Plan], folder: Path, pool: Pool, progress: Progress | None
 ) -> tuple[dict[str, list[Row]], int]:
     rows: dict[str, list[Row]] = {}
     total, disagreements = sum(plan.run_count for plan in plans.values()), 0
@@ -124,9 +126,7 @@ def _run(
 
     for name, plan in plans.items():
         found: list[Row] = []
-        outcome = run_plan(
-            plan, folder / name, jobs=jobs, scheduler=scheduler, progress=advance, rows=found, plots=False
-        )
+        outcome = run_plan(plan, folder / name, pool, progress=advance, rows=found, plots=False)
         rows[name], disagreements = found, disagreements + outcome.disagreements
     return rows, disagreements
 

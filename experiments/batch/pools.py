@@ -10,10 +10,12 @@ from typing import Any
 
 from hovtcs.experiments.batch.store import Record, SweepStopped
 from hovtcs.experiments.batch.supervisor import end_sweep, run_task
+from hovtcs.experiments.inputs import checked_count
 from hovtcs.models.errors import InputError, brief
 
 Tasks = Iterator[tuple[int, dict[str, Any]]]
 
+MAX_JOBS = 4096
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
 
@@ -23,20 +25,27 @@ def all_cores() -> int:
 
 
 class Pool:
+    """Its workers last until the outermost `with` ends, so sweeps of one formulation can share them."""
+
     def __init__(self, jobs: int | None, scheduler: str | None) -> None:
+        if jobs is not None:
+            checked_count("jobs", jobs, least=1, most=MAX_JOBS)
         self._jobs, self._address = jobs, scheduler
+        self.is_local = scheduler is None
+        self._depth = 0
         self._sweep = uuid.uuid4().hex
         self._client: Any = None
 
     def __enter__(self) -> "Pool":
-        if self._address is None:
-            self._executor: futures.Executor = futures.ThreadPoolExecutor(self._jobs or all_cores())
-        else:
-            self._client = _connect(self._address)
-            self._executor = self._client.get_executor(pure=False)
+        if not self._depth:
+            self._executor = self._start()
+        self._depth += 1
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
         if self._client is None:
             end_sweep(self._sweep)
             self._executor.shutdown(cancel_futures=True)
@@ -61,6 +70,12 @@ class Pool:
                 yield running.pop(future), self._guarded(_record_of, future)
             if not done:
                 width = self._width()
+
+    def _start(self) -> futures.Executor:
+        if self._address is None:
+            return futures.ThreadPoolExecutor(self._jobs or all_cores())
+        self._client = _connect(self._address)
+        return self._client.get_executor(pure=False)
 
     def _width(self) -> int:
         if self._client is None:

@@ -11,12 +11,10 @@ from hovtcs.experiments.batch.plan import Plan, make_plan
 from hovtcs.experiments.batch.pools import Pool, Tasks
 from hovtcs.experiments.batch.store import FORMAT_VERSION, REPORT, RESULTS, Store, SweepStopped
 from hovtcs.experiments.batch.tables import Row, Tables
-from hovtcs.experiments.inputs import PathLike, Progress, Settings, checked_count
+from hovtcs.experiments.inputs import PathLike, Progress, Settings
 
 if TYPE_CHECKING:
     import pandas as pd
-
-MAX_JOBS = 4096
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ def sweep(
     """Run an experiment file, a table of cases or a dict of an experiment's keys. Returns `results.csv`."""
     plan = make_plan(experiment, methods, seeds, overrides, model, solver, time_limit, encoding)
     rows: list[Row] = []
-    run_plan(plan, out, jobs=jobs, scheduler=scheduler, retry=retry, progress=progress, rows=rows)
+    run_plan(plan, out, Pool(jobs, scheduler), retry=retry, progress=progress, rows=rows)
     import pandas as pd
 
     frame = pd.DataFrame(rows).astype({"seed": "Int64", "evaluations": "Int64"})
@@ -71,24 +69,21 @@ def sweep(
 def run_plan(
     plan: Plan,
     out: PathLike,
+    pool: Pool,
     *,
-    jobs: int | None,
-    scheduler: str | None,
     retry: bool = False,
     progress: Progress | None = None,
     rows: list[Row] | None = None,
     plots: bool = True,
 ) -> Outcome:
     """A list given as `rows` receives the results; without one they are never all in memory."""
-    if jobs is not None:
-        checked_count("jobs", jobs, least=1, most=MAX_JOBS)
-    if plan.solver is not None and scheduler is None:
+    if plan.solver is not None and pool.is_local:
         from hovtcs.solvers.lookup import find_solver
 
         find_solver(plan.solver)
     try:
         with contextlib.ExitStack() as stack:
-            with Pool(jobs, scheduler) as pool:
+            with pool:
                 store = stack.enter_context(Store(out, plan))
                 resumed = _fill(plan, store, pool, retry, progress)
             tables = Tables(plan, store)

@@ -214,7 +214,7 @@ def test_a_toll_just_off_a_tie_tips_everyone_one_way(nudge):
 
 def test_compare_on_the_papers_corridor(tmp_path):
     name = "=<b>$1 & $2</b>"
-    found = compare({"lanes": 3, "classes": [{"name": name, "share": 1}]}, out=tmp_path)
+    found = compare({"lanes": 3, "ga.generations": 24, "classes": [{"name": name, "share": 1}]}, out=tmp_path)
     rows = {(each.name, each.managed_lanes): each for each in found.alternatives}
     assert set(rows) == {("General lanes", 0)} | {
         (policy, count) for policy in ("HOV 2+", "HOV 3+", "HOT", "Credits") for count in (1, 2, 3)

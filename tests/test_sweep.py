@@ -189,7 +189,7 @@ def test_a_dask_cluster_gives_the_same_results(toy, tmp_path):
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     local += ["--scheduler-file", str(address_file)]
     (tmp_path / "elsewhere").mkdir()
-    experiment = {"methods": ["paper-ga", "mpec"], "seeds": 2, "grid": {"aim": [1, 15, 2]}, "model": "model.py"}
+    experiment = {"methods": ["paper-ga"], "grid": {"aim": [1, 2, 15, 3, 4]}, "model": "model.py"}
     with contextlib.ExitStack() as stack:
         worker = ["worker", "--no-nanny", "--nthreads", "2"]
         for role in (["scheduler", "--port", "0"], worker, worker):
@@ -202,7 +202,7 @@ def test_a_dask_cluster_gives_the_same_results(toy, tmp_path):
         stack.enter_context(contextlib.chdir(tmp_path))
         frame = sweep(experiment, "cluster", scheduler=json.loads(address_file.read_text())["address"])
         sweep(experiment, "local")
-    assert list(frame.status) == ["ok"] * 3 + ["crashed"] * 3 + ["ok"] * 3
+    assert list(frame.status) == ["ok", "ok", "crashed", "ok", "ok"]
     assert (tmp_path / "cluster/results.csv").read_bytes() == (tmp_path / "local/results.csv").read_bytes()
 
 

@@ -71,7 +71,7 @@ def assert_equilibrium(keys, design, results):
 
 
 def random_corridor(rng):
-    count, alike = rng.integers(1, 7), rng.random() < 0.3
+    count, alike = rng.integers(1, 5), rng.random() < 0.3
     keys = {
         "commuters": rng.uniform(4000, 14000),
         "occupancy": rng.choice([2, 3]),

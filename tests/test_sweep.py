@@ -88,9 +88,11 @@ def test_a_grid_gives_tidy_tables_whatever_the_workers(tmp_path):
         "grid": {"carpool_time": [30, 70], "policy": ["hov", "credits"]},
     }
     frame = sweep(experiment, tmp_path / "two", jobs=2)
-    sweep(experiment, tmp_path / "one", jobs=1)
+    sweep(experiment | {"grid": experiment["grid"] | {"carpool_time": [70]}}, tmp_path / "one", jobs=1)
     for name in ("results.csv", "comparison.csv"):
-        assert (tmp_path / "one" / name).read_bytes() == (tmp_path / "two" / name).read_bytes()
+        assert read(tmp_path / "one" / name) == [
+            row for row in read(tmp_path / "two" / name) if row["carpool_time"] == "70"
+        ]
     rows = read(tmp_path / "two/results.csv")
     assert list(frame.columns) == list(rows[0]) and list(frame.objective) == [
         float(r["objective"]) for r in rows

@@ -178,7 +178,8 @@ def _fixed_variables(model: Any) -> list[Any]:
 
 def _scaled_variables(lower: Array, upper: Array, scale: Array) -> Any:
     limits = list(zip((lower / scale).tolist(), (upper / scale).tolist(), strict=True))
-    return pyo.Var(range(len(limits)), bounds=lambda _, i: limits[i], initialize=0.0)
+    starts = np.clip(0.0, lower / scale, upper / scale).tolist()
+    return pyo.Var(range(len(limits)), bounds=lambda _, i: limits[i], initialize=lambda _, i: starts[i])
 
 
 def _power_of_two(sizes: Array) -> Array:

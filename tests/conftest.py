@@ -33,6 +33,13 @@ class Run:
         return json.loads(self.out, parse_constant=refuse)
 
 
+@pytest.fixture(autouse=True)
+def pyomo_stays_quiet(caplog):
+    """Pyomo's log lines land in the user's stdout, so like Python's warnings they fail a test."""
+    yield
+    assert [each.getMessage() for each in caplog.get_records("call") if each.name.startswith("pyomo")] == []
+
+
 @pytest.fixture
 def hovtcs(tmp_path, monkeypatch):
     """The command line, in this process and in an empty folder. A traceback fails the test."""

@@ -1,18 +1,15 @@
 """The design space: designs from genes in the unit cube."""
 
-import contextlib
 import math
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.contrib.fbbt.fbbt import fbbt
 
-from hovtcs.models.bilevel import Bilevel, Coding, variables_in
+from hovtcs.models.bilevel import Bilevel, Coding
 from hovtcs.models.errors import InputError
 from hovtcs.solvers.compiled import Array, bounds_of
 from hovtcs.solvers.equalities import Equalities
-from hovtcs.solvers.lookup import silenced
+from hovtcs.solvers.ranges import implied_bounds
 
 
 class DesignSpace:
@@ -45,8 +42,7 @@ class DesignSpace:
 
         low, high = self.lower[self._ranged], self.upper[self._ranged]
         if not np.isfinite(high - low).all():
-            implied = _implied_bounds(problem)
-            low, high = implied[0][self._ranged], implied[1][self._ranged]
+            low, high = implied_bounds(problem, [variables[place] for place in self._ranged])
         self.without_range = [self.keys[i] for i in self._ranged[~np.isfinite(high - low)]]
         # Good enough for starting points; the GA refuses a variable without a range.
         centre = np.clip(np.nan_to_num(self.initial[self._ranged]), low, high)
@@ -128,23 +124,3 @@ def _decoded(decode: Any, genes: list[float]) -> list[float]:
             f"The formulation's coding gave {len(values)} values for {len(genes)} keys. Match them."
         )
     return values
-
-
-def _implied_bounds(problem: Bilevel) -> tuple[Array, Array]:
-    """Bounds on the design that follow from the constraints of both levels."""
-    rows = [row for row in problem.upper_rows + problem.lower_rows if variables_in([row.body])]
-    saved = [(variable, variable._lb, variable._ub) for variable in variables_in(row.body for row in rows)]
-    scratch = pyo.ConcreteModel()
-    scratch.rows = pyo.Constraint(
-        range(len(rows)), rule=lambda _, i: (0 if rows[i].equality else None, rows[i].body, 0)
-    )
-    try:
-        with silenced():
-            for constraint in [*scratch.rows.values()] * 5:
-                with contextlib.suppress(Exception):
-                    fbbt(constraint)
-        return bounds_of(list(problem.design.values()))
-    finally:
-        for variable, low, high in saved:
-            variable.setlb(low)
-            variable.setub(high)

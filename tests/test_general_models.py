@@ -171,6 +171,25 @@ def test_a_lower_level_of_complementarity_conditions(formulation, condition):
     assert [found.objective for found in both(crosscheck(model=model))] == approx([25, 25])
 
 
+def test_a_range_that_only_several_constraints_give_together(tmp_path):
+    problem = Problem(
+        source="Shimizu & Aiyoshi (1981), IEEE Trans. Automatic Control 26(2):460-466, Example 2",
+        best=225,
+        x={"x1": (None, None), "x2": (None, 15)},
+        y={"y1": (0, 10), "y2": (0, 10)},
+        upper="(x1 - 30)**2 + (x2 - 20)**2 - 20*y1 + 20*y2",
+        lower="(x1 - y1)**2 + (x2 - y2)**2",
+        upper_constraints=["x1 + 2*x2 >= 30", "x1 + x2 <= 25"],
+    )
+    for found in both(crosscheck(model=problem.write(tmp_path))):
+        assert (found.objective, found.design) == (approx(225), approx({"x1": 20, "x2": 5}))
+
+
+def test_bounds_that_leave_out_zero(tmp_path):
+    problem = replace(CLARK, x={"x1": (0.5, 8)}, y={"y1": (1, 8)})
+    assert [found.objective for found in both(crosscheck(model=problem.write(tmp_path)))] == approx([5, 5])
+
+
 def test_a_range_can_come_from_constraints_but_must_come_from_somewhere(tmp_path):
     unbounded = replace(PROBLEMS["FloudasHandbook935"], x={"x1": (None, None)})
     with pytest.raises(InputError, match="no range for the design variable upper.x1"):

@@ -10,6 +10,7 @@ from pyomo.mpec import Complementarity
 
 from hovtcs.models.algebra import Pair, Row, conditions_of, rows_of
 from hovtcs.models.errors import InputError, suggestion
+from hovtcs.models.multipliers import limits_on, named_multipliers
 
 Coding = dict[tuple[str, ...], Callable[..., Sequence[float]]]
 
@@ -83,11 +84,7 @@ class Bilevel:
         """`multipliers` maps a named variable to signed rows; `prices` are those of complementarities."""
         self.multipliers = ComponentMap()
         self.prices: list[Any] = []
-        for constraint, variable in getattr(self.model, "multiplier", {}).items():
-            if getattr(variable, "ctype", None) is not pyo.Var:
-                raise InputError(f"multiplier[{constraint.name}] must be a Var.")
-            if variable.is_indexed():
-                variable = variable[constraint.index()]
+        for constraint, variable in named_multipliers(self.model):
             places = [i for i, row in enumerate(self.lower_rows) if row.source is constraint]
             if not (self.is_program and places) and not any(p.source is constraint for p in self.pairs):
                 if constraint.active and not _within(constraint, self.model.lower):
@@ -96,6 +93,7 @@ class Bilevel:
                     variable.fix(0)
             elif self.is_program:
                 self.multipliers[variable] = list(zip(places, (-1, 1)[-len(places) :], strict=True))
+                self.upper_rows += limits_on(variable, len(places) > 1 or self.lower_rows[places[0]].equality)
             else:
                 self.prices.append(variable)
 
@@ -128,6 +126,8 @@ class Bilevel:
         self.follower = {
             _name(v, lower): v for v in _own_variables(lower) if v in used and v not in self.multipliers
         }
+        for variable in [*self.design.values(), *self.follower.values()]:
+            _require_plain_domain(variable)
         if not self.follower:
             raise InputError("`lower` has no free variable in use. Declare the follower's variables in it.")
         for variable in self.follower.values():
@@ -198,6 +198,15 @@ def _require_blocks(model: Any) -> None:
             raise InputError(
                 f"{each.name} is a {each.ctype.__name__}, which is not supported. Use Constraints."
             )
+
+
+def _require_plain_domain(variable: Any) -> None:
+    first, _, step = variable.domain.get_interval() or (None, None, None)
+    if not (step == 0 or (step == 1 and (first or 0) % 1 == 0)):
+        raise InputError(
+            f"{variable.name} has a domain that is neither a range of real numbers nor one of whole numbers. "
+            "Make it an Expression of an integer variable, such as 4 * k, or of binary ones."
+        )
 
 
 def _active(block: Any, kind: Any) -> list[Any]:

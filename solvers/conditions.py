@@ -129,7 +129,9 @@ class Conditions:
                 self.equation_count + (~self.equality).sum(), self.equation_count + self.pair_count
             ):
                 terms[row] = ca.fabs(system[row]) + 1e-7 * reach[row]
-        dense = [ca.densify(each) for each in (system, typical, reach, system / terms)]
+        # The slope of a logarithm is finite where the logarithm itself is undefined.
+        errors = system / terms + ca.if_else(ca.fabs(self.objective) < np.inf, 0, np.inf)
+        dense = [ca.densify(each) for each in (system, typical, reach, errors)]
         self._system = Batched([self.x, self.z], [*dense, jacobian])
 
     def _compile_leader(self) -> None:

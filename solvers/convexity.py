@@ -1,4 +1,4 @@
-"""Looking for signs that the follower's program is not convex, by sampling its curvature."""
+"""Looking for signs that the follower's program is not convex, by sampling its curvature and chords."""
 
 import casadi as ca
 import numpy as np
@@ -14,9 +14,8 @@ def find_nonconvexity(conditions: Conditions, designs: Array, solved: Array) -> 
         return None
     curved = c.curved
     designs, points = _sample(c, designs, solved)
-    values = c.follower_objective(designs, points)[1]
     # Beyond a linear constraint the curvature is of no consequence.
-    inside = (values[:, ~curved & ~c.equality] <= 1e-9).all(axis=1)
+    inside = _within_linear_limits(c, designs, points)
     designs, points = designs[inside], points[inside]
 
     flat = ca.densify(ca.jacobian(c.rows, c.y)[np.flatnonzero(~curved & c.equality).tolist(), :].T)
@@ -25,10 +24,12 @@ def find_nonconvexity(conditions: Conditions, designs: Array, solved: Array) -> 
     )
     suspects = [("the objective of `lower`", c.objective, False)]
     suspects += [(problem.lower_rows[i].source.name, c.rows[i], c.equality[i]) for i in np.flatnonzero(curved)]
+    steps = _steps_along(c, designs, points, planes)
     for name, function, is_equality in suspects:
         bends = Batched([c.x, c.y], [ca.densify(ca.hessian(function, c.y)[0])])(designs, points)[0]
-        for bend, plane, point in zip(bends, planes, points, strict=True):
-            if _bends_wrongly(
+        kinked = _above_its_chord(Batched([c.x, c.y], [ca.densify(function)]), designs, points, steps)
+        for bend, plane, point, kink in zip(bends, planes, points, kinked, strict=True):
+            if kink or _bends_wrongly(
                 bend.reshape(c.variable_count, -1), plane, np.maximum(abs(point), c.scale), is_equality
             ):
                 fault = "is a nonlinear equality" if is_equality else "curves the wrong way"
@@ -47,6 +48,36 @@ def _sample(c: Conditions, designs: Array, solved: Array) -> tuple[Array, Array]
     reach[::2] = np.where(np.isfinite(c.upper - c.lower), np.inf, reach[::2])
     points = rng.uniform(np.maximum(c.lower, centres - reach), np.minimum(c.upper, centres + reach))
     return np.vstack([designs, designs[chosen]]), np.vstack([solved, points])
+
+
+def _steps_along(c: Conditions, designs: Array, points: Array, planes: Array) -> Array:
+    """For each point, a step along its linear equalities that keeps the other linear limits both ways."""
+    room = np.minimum(points - c.lower, c.upper - points)
+    room = np.minimum(room, 10 * np.maximum(np.abs(points), c.scale))
+    draws = np.random.default_rng(0).normal(size=(*points.shape, 1))
+    across = np.nan_to_num(planes * room[:, None, :], posinf=0.0, neginf=0.0)
+    across /= np.abs(across).max(axis=2, keepdims=True) + 1e-300
+    along = (draws - np.linalg.pinv(across) @ (across @ draws))[:, :, 0]
+    steps = room * along / np.abs(draws[:, :, 0]).max(axis=1, keepdims=True) / np.sqrt(c.variable_count)
+    for end in (points + steps, points - steps):
+        steps[~_within_linear_limits(c, designs, end)] = 0.0
+    return steps
+
+
+def _within_linear_limits(c: Conditions, designs: Array, points: Array) -> Array:
+    values = c.follower_objective(designs, points)[1][:, ~c.curved & ~c.equality]
+    return values.max(axis=1, initial=0.0) <= 1e-9
+
+
+def _above_its_chord(function: Batched, designs: Array, points: Array, steps: Array) -> Array:
+    """Finds a concave kink, which has no curvature at any point."""
+    here, found = function(designs, points)[0][:, 0], np.zeros(len(points), dtype=bool)
+    usual = np.median(np.abs(here[np.isfinite(here)]).tolist() or [0])
+    # A long chord meets more kinks, but the curvature around a slight one hides it.
+    for length in (1, 0.2, 0.04):
+        before, after = (function(designs, points + side * steps)[0][:, 0] for side in (-length, length))
+        found |= 2 * here - before - after > 1e-7 * (np.abs(before) + np.abs(here) + np.abs(after) + usual)
+    return found
 
 
 def _bends_wrongly(bend: Array, plane: Array, size: Array, either_way: bool) -> bool:

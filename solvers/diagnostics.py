@@ -61,6 +61,13 @@ def _own_findings(problem: Bilevel) -> Iterator[Finding]:
     in_lower = variables_in(problem.lower_expressions())
     if problem.design and not any(variable in in_lower for variable in problem.design.values()):
         yield Finding("warning", "No design variable appears in `lower`, so the follower never responds.")
+    for variable in problem.follower.values():
+        if variable not in in_lower:
+            yield Finding(
+                "warning",
+                f"Nothing in `lower` determines {variable.name}, so the leader picks it. If it is a "
+                "multiplier, name it in `multiplier`.",
+            )
     follower = Follower(problem)
     fitness = Fitness(follower, space, _SAMPLE)
     responses = fitness(spread_out(np.random.default_rng(0), _SAMPLE, space.gene_count))

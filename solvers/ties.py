@@ -10,6 +10,8 @@ from hovtcs.solvers.linear import null_space
 from hovtcs.solvers.newton import TOLERANCE, polish
 from hovtcs.solvers.optimizers import scipy_optimize
 
+_ENDLESS = 1e12  # times a variable's usual size
+
 
 def least_prices(conditions: Conditions, design: Array, state: Array, rounds: int = 3) -> Array | None:
     """The same flows, with the named multipliers as near 0 as the conditions allow. None on failure."""
@@ -103,6 +105,16 @@ def is_tied(conditions: Conditions, design: Array, state: Array) -> bool:
             if other is not None and (np.abs(outcome(other) - here) > 1e-5 * (np.abs(here) + 1e-3)).any():
                 return True
     return False
+
+
+def runaway(conditions: Conditions, design: Array, state: Array) -> str | None:
+    """A follower variable that a tie has let the leader push on without end, if there is one."""
+    c, point = conditions, state[: conditions.variable_count]
+    far = (np.abs(point) > _ENDLESS * c.scale) & np.isinf(np.where(point > 0, c.upper, c.lower))
+    if far.any():
+        face = _Face(c, design, state, np.ones(c.size, dtype=bool), hold_quantities=False)
+        far &= (np.abs(face.directions[: len(point)]) > 1e-6 * np.abs(point)[:, None]).any(axis=1)
+    return list(c.problem.follower)[far.argmax()] if far.any() else None
 
 
 class _Face:

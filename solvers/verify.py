@@ -10,7 +10,7 @@ from hovtcs.solvers.convexity import find_nonconvexity
 from hovtcs.solvers.follower import Follower, Response, Standing
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.space import DesignSpace
-from hovtcs.solvers.ties import is_tied
+from hovtcs.solvers.ties import is_tied, runaway
 
 TIE = (
     "The equilibrium is not unique: some followers are tied between options. This is the leader's best case "
@@ -58,13 +58,13 @@ def conclude(follower: Follower, space: DesignSpace, best: Response, tally: Coun
         "failed_designs": tally[Standing.FAILED],
     }
     if best.standing != Standing.FEASIBLE:
-        opening = f"None of the {tally.total()} designs tried was feasible. At the nearest: "
+        opening = f"No design was feasible, of {tally.total()} tried. At the nearest: "
         result = _failure(follower, best, opening)
     else:
         fresh = follower.respond(best.design[None], afresh=True)[0]
         same = no_worse(fresh, best, 1e-7) and no_worse(best, fresh, 1e-7)
         result = _describe(follower, space, fresh if no_worse(fresh, best, 1e-7) else best)
-        if not (same or result.tied) and fresh.has_equilibrium:
+        if result.objective is not None and not (same or result.tied) and fresh.has_equilibrium:
             result = replace(result, warnings=(*result.warnings, SEVERAL))
         if counts["failed_designs"] > 0.05 * tally.total():
             share = f"{tally[Standing.FAILED]} of {tally.total()}"
@@ -100,6 +100,12 @@ def _describe(follower: Follower, space: DesignSpace, response: Response) -> Res
         return tuple(text for text, value in c.table(table, design, state).items() if (value or 0) > 0)
 
     with np.errstate(all="ignore"):
+        if endless := runaway(c, design, state):
+            reason = (
+                f"The objective is unbounded: the follower does not mind how large lower.{endless} is, and the "
+                "leader gains from that. Bound it or, if it is a multiplier, name it in `multiplier`."
+            )
+            return Result(status="failed", reason=reason, evaluations=follower.solves, labels=c.problem.labels)
         tied = is_tied(c, design, state)
         designs, points = follower.sample_of_solved()
         nonconvex = find_nonconvexity(

@@ -129,9 +129,11 @@ class Refiner:
         fitness = self._fitness
         for gene in range(fitness.space.gene_count):
             before = fitness.best
-            genes = np.tile(fitness.best_genes, (_SCAN_POINTS, 1))
-            genes[:, gene] = (np.arange(_SCAN_POINTS) + self._rng.random()) / _SCAN_POINTS
-            responses = fitness(genes)
+            even = (np.arange(_SCAN_POINTS) + self._rng.random()) / _SCAN_POINTS
+            values = np.append(even, fitness.space.near_zero(gene))
+            genes = np.tile(fitness.best_genes, (len(values), 1))
+            genes[:, gene] = values
+            responses = fitness(genes)[:_SCAN_POINTS]
             if _clearly_better(fitness.best, before):
                 self._walk(fitness.best_genes)
             steps = np.abs(np.diff([response.objective for response in responses]))

@@ -79,6 +79,15 @@ class DesignSpace:
             used += len(places)
         return self.settle(designs)
 
+    def near_zero(self, gene: int) -> Array:
+        """Values of a gene whose range is so wide that even spacing would step over all of ordinary size."""
+        if gene >= len(self._ranged) or self.levels[gene] or self._high[gene] - self._low[gene] <= 200:
+            return np.empty(0)
+        low, high = self._low[gene], self._high[gene]
+        sizes = 10 ** np.arange(-1, np.log10((high - low) / 30), 0.5)[:24]
+        genes = (np.clip(0, low, high) + np.append(sizes, -sizes) - low) / (high - low)
+        return genes[(genes > 0) & (genes < 1)]
+
     def settle(self, designs: Array) -> Array:
         """Within bounds, whole where they must be, and with the dependent variables following."""
         designs = np.clip(np.where(self.integer, np.round(designs), designs), self.lower, self.upper)

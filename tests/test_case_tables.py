@@ -157,3 +157,17 @@ def test_ranges_include_their_end_and_cover_ga_settings():
 def test_a_bad_experiment_is_refused(experiment, message):
     with pytest.raises(InputError, match=message):
         make_plan(experiment)
+
+
+def test_a_merged_cell_holds_for_each_of_its_rows(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "cases.xlsx"
+    for row in (["A title"], ["name", "commuters", "policy"], [], ["a", 9000, "hov"], ["b", 8000], ["c"]):
+        book.active.append(row)
+    for cells in ("A1:C1", "A2:A3", "C4:C5"):
+        book.active.merge_cells(cells)
+    book.save(path)
+    assert [values.get("policy") for _, values in cases(path)] == ["hov", "hov", None]
+    book.active.merge_cells("A6:B6")
+    book.save(path)
+    with pytest.raises(InputError, match="A6 is merged across columns"):
+        cases(path)

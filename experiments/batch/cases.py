@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, get_origin
 
 from hovtcs.experiments.batch.cells import parse_number, tidy
-from hovtcs.experiments.batch.sheets import read_sheet
+from hovtcs.experiments.batch.sheets import Sheet, read_sheet
 from hovtcs.models.errors import InputError, brief, suggestion
 from hovtcs.models.scenario import Scenario
 from hovtcs.models.settings import known_keys, parse_assignments, plain
@@ -42,6 +42,7 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
     if len(filled) == start + 1:
         raise InputError(f"{path} has a header but no cases. Add one row for each.")
 
+    _fill_merged(path, sheet, dict(filled[start + 1 :]))
     rows = []
     for number, cells in filled[start + 1 :]:
         name, values = None, {}
@@ -73,6 +74,20 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
             stacklevel=2,
         )
     return rows
+
+
+def _fill_merged(path: Path, sheet: Sheet, cases: dict[int, list[Any]]) -> None:
+    """A cell merged over several cases holds for each, though the file stores it in the first alone."""
+    for left, top, right, bottom in sheet.merged:
+        first = cases.get(top, [])
+        if len(first) < left or _blank(first[left - 1]):
+            continue
+        if right > left:
+            raise InputError(f"{path}, cell {_letters(left - 1)}{top} is merged across columns. Unmerge it.")
+        for number in range(top + 1, min(bottom, len(sheet.rows)) + 1):
+            if cells := cases.get(number):
+                cells += [None] * (left - len(cells))
+                cells[left - 1] = first[left - 1]
 
 
 def _header(path: Path, number: int, cells: list[Any], keys: dict[str, str]) -> dict[int, str]:

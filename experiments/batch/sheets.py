@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from hovtcs.models.files import decode, detect_encoding, read_bytes
 
 MAX_UNPACKED_BYTES = 200_000_000
 _MAX_CELLS = 20_000_000
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _HEAD = 50  # the rows among which a header is sought
 
 
@@ -22,6 +24,7 @@ class Sheet:
     rows: list[list[Any]]
     point_is_decimal: bool
     guessed_encoding: bool = False
+    merged: tuple[tuple[int, int, int, int], ...] = ()  # left, top, right and bottom, counted from 1
 
 
 def read_sheet(path: Path, encoding: str | None, score: Callable[[list[Any]], int]) -> Sheet:
@@ -66,6 +69,7 @@ def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -
                 for sheet in values.worksheets
                 if sheet.sheet_state == "visible"
             }
+        merged = {title: _merged_ranges(values[title]) for title in sheets}
     except InputError:
         raise
     except Exception as error:
@@ -74,7 +78,16 @@ def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -
     tables = [title for title, rating in scores.items() if rating >= max(1, min(2, max(scores.values())))]
     if len(tables) > 1:
         raise InputError(f"{path} has cases on several sheets: {', '.join(map(repr, tables))}. Keep one.")
-    return Sheet(sheets[tables[0]] if tables else next(iter(sheets.values()), []), point_is_decimal=False)
+    title = next(iter(tables or sheets), "")
+    return Sheet(sheets.get(title, []), point_is_decimal=False, merged=merged.get(title, ()))
+
+
+def _merged_ranges(sheet: Any) -> tuple[tuple[int, int, int, int], ...]:
+    """openpyxl leaves these out when it streams a sheet."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:
+        return tuple(range_boundaries(found.decode()) for found in _MERGED.findall(source.read()))
 
 
 def _cells(path: Path, values: Any, formulas: Any) -> list[list[Any]]:

@@ -13,6 +13,8 @@ from hovtcs.experiments.inputs import (
     checked_amount,
     checked_count,
     checked_method,
+    checked_path,
+    checked_settings,
     load_formulation,
     load_scenario,
     output_folder,
@@ -38,7 +40,7 @@ def evaluate(
 ) -> Result:
     """The equilibrium of one design."""
     case = _case(scenario, overrides, model, solver)
-    result = case.evaluate(design)
+    result = case.evaluate(checked_settings("design", design))
     without = {key: value for key, value in result.design.items() if key not in _CHARGES}
     return _with_saving(case, lambda plain: plain.evaluate(without), result)[0]
 
@@ -105,7 +107,7 @@ def check(
 
 def new(path: PathLike, *, real: bool = False) -> Path:
     """Copy the paper's formulation, or with `real` the one with classes, to a file that does not exist yet."""
-    target = Path(path)
+    target = checked_path("path", path)
     if target.suffix != ".py":
         raise InputError(f"{target} does not end in .py. Name a Python file, such as my_corridor.py.")
     output_folder(target.parent)

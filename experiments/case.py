@@ -58,4 +58,7 @@ class Case:
 
 
 def unread_warnings(keys: list[str]) -> list[str]:
-    return [f"The formulation never reads '{key}', so setting it has no effect." for key in keys]
+    return [
+        f"Setting '{key}' has no effect: the formulation never reads it, or every class has its own."
+        for key in keys
+    ]

@@ -26,6 +26,10 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " if char.isspace() else "?" for char in text)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def label_and_unit(labels: Mapping[str, str], key: str) -> tuple[str, str]:
     label = labels.get(key, key)
     if key in labels and label.endswith("]") and " [" in label:

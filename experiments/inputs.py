@@ -21,15 +21,30 @@ METHODS = ("ga", "paper-ga", "mpec")
 
 
 def load_formulation(model: PathLike | None) -> Formulation:
-    return Formulation(None if model is None else Path(model))
+    return Formulation(None if model is None else checked_path("model", model))
 
 
 def load_scenario(formulation: Formulation, scenario: ScenarioLike, overrides: Settings | None) -> Scenario:
-    kind, changes = formulation.scenario_type, flatten(overrides or {})
+    kind, changes = formulation.scenario_type, flatten(checked_settings("overrides", overrides))
     if scenario is None or isinstance(scenario, Mapping):
         return make_scenario(kind, flatten(scenario or {}) | changes)
-    values = flatten(read_toml(Path(scenario))) | changes
+    path = checked_path("scenario", scenario, "a path or a dict")
+    if path.suffix == ".py":
+        raise InputError(f"{path} is no scenario. Give a formulation with --model {path}.")
+    values = flatten(read_toml(path)) | changes
     return make_scenario(kind, values, f"{scenario}{' with --set' if changes else ''}: ")
+
+
+def checked_path(name: str, value: object, expected: str = "a path") -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"'{name}' must be {expected}, not a {type(value).__name__}.")
+    return Path(value)
+
+
+def checked_settings(name: str, value: Any) -> dict[str, Any]:
+    if value is not None and not hasattr(value, "keys"):
+        raise InputError(f"'{name}' must be a dict of keys and values, not {brief(value)}.")
+    return {} if value is None else dict(value)
 
 
 def checked_method(method: object, allowed: tuple[str, ...] = METHODS) -> str:
@@ -58,7 +73,7 @@ def checked_amount(name: str, value: object, most: float = 1e6) -> float:
 
 
 def output_folder(out: PathLike) -> Path:
-    folder = Path(out)
+    folder = checked_path("out", out)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

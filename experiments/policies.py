@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from hovtcs.experiments.case import Case
-from hovtcs.experiments.formatting import label_and_unit, number
+from hovtcs.experiments.formatting import counted, label_and_unit, number
 from hovtcs.experiments.inputs import (
     PathLike,
     Progress,
@@ -182,10 +182,11 @@ def _judged(alternatives: list[Alternative], labels: dict[str, str], sense: int)
     general, best = alternatives[0], _first_best(alternatives, sense)
     unsolved = [each for each in alternatives if each.status not in ("ok", "infeasible")]
     label, unit = label_and_unit(labels, "objective")
+    better, moves = ("lower", "falls") if sense > 0 else ("higher", "rises")
     if best is None or best.objective is None or general.objective is None:
         verdict = "There is nothing to compare against: general lanes have no verified answer."
     elif best is general:
-        verdict = f"No managed lane is best: no policy has a lower {label.lower()} than general lanes."
+        verdict = f"No managed lane is best: no policy has a {better} {label.lower()} than general lanes."
     else:
         saved = sense * (general.objective - best.objective)
         share = f" ({100 * saved / general.objective:.3g} %)" if general.objective > 0 else ""
@@ -196,11 +197,12 @@ def _judged(alternatives: list[Alternative], labels: dict[str, str], sense: int)
         if best.design.get("hov_ratio") == 0:
             opening = f"No managed lane is best, with {best.name.lower()} charged on the general lanes."
         losers = sum(gain < 0 for gain in best.gains.values())
-        verdict = f"{opening} Against general lanes, {label.lower()} falls by {number(saved)} {unit}{share}."
+        amount = f"{number(saved)} {unit}".strip()
+        verdict = f"{opening} Against general lanes, {label.lower()} {moves} by {amount}{share}."
         if best.gains:
-            verdict += f" {losers} of {len(best.gains)} classes lose." if losers else " No class loses."
+            verdict += f" Classes that lose: {losers} of {len(best.gains)}." if losers else " No class loses."
     if unsolved:
-        verdict += f" This leaves out {len(unsolved)} alternatives that have no verified answer."
+        verdict += f" This leaves out {counted(len(unsolved), 'alternative')} with no verified answer."
     remarks: dict[str, list[str]] = {}
     for each in alternatives:
         for text in (*each.warnings, *filter(None, [each.reason])):

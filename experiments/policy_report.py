@@ -6,11 +6,13 @@ from typing import Any
 from hovtcs.experiments.formatting import MISSING, Replacing, json_text, number, text_table, write_csv
 from hovtcs.experiments.policies import Alternative, Comparison, title
 from hovtcs.experiments.summary import paragraph
+from hovtcs.models.agreement import difference
 
 _OUTCOMES = {
     "hov_ratio": ("Managed share", ""),
     "total_time": ("Total time", "min"),
     "total_cost": ("Total cost", "money"),
+    "objective": ("Objective", ""),
     "cars": ("Cars", ""),
     "credit_price": ("Credit price", "money"),
     "toll": ("Toll", "money"),
@@ -82,6 +84,8 @@ def _table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -> list[
     rows = [_flat(each) for each in comparison.alternatives]
     for row in rows:
         row["credit_price"] = row.get("credit_price") if row["policy"] == "credits" else None
+    if any(all(_is_objective(row, key) for row in rows) for key in ("total_time", "total_cost")):
+        columns = {key: heading for key, heading in columns.items() if key != "objective"}
     keys = [key for key in columns if any(row.get(key) is not None for row in rows)]
     table = [["Policy", *(f"{columns[key][0]} [{columns[key][1]}]".removesuffix(" []") for key in keys)]]
     for alternative, row in zip(comparison.alternatives, rows, strict=True):
@@ -93,6 +97,10 @@ def _table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -> list[
             ]
         )
     return table
+
+
+def _is_objective(row: dict[str, Any], key: str) -> bool:
+    return difference(row["objective"] or 0.0, row.get(key) or 0.0) < 1e-9
 
 
 def _gains_table(comparison: Comparison) -> list[list[str]]:

@@ -40,11 +40,11 @@ def build(s: Any) -> Any:
 def add_lane_share(m: Any, s: Any) -> None:
     up = m.upper
     up.hov_ratio = pyo.Var(bounds=(0, 1), doc="HOV share of capacity ρ")  # Eq. 2
-    if s.policy == "general":
-        up.hov_ratio.fix(0)
-    elif s.lanes:
+    if s.lanes and s.policy != "general":
         up.managed_lanes = pyo.Var(domain=pyo.Integers, bounds=(0, s.lanes), doc="Managed lanes")
         up.whole_lanes = pyo.Constraint(expr=s.lanes * up.hov_ratio == up.managed_lanes)
+    if s.policy == "general":
+        up.hov_ratio.fix(0)
 
 
 def add_commuters(m: Any, s: Any) -> None:

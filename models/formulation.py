@@ -54,7 +54,7 @@ class Formulation:
         if self.path is None:
             from hovtcs.models import corridor, real_corridor
 
-            return (real_corridor if scenario.beyond_paper else corridor).build(scenario), []
+            return (real_corridor if scenario.beyond_paper else corridor).build(scenario), scenario.overridden
         watched = _Watched(scenario)
         with self._users_code():
             model = self._module.build(watched)
@@ -99,7 +99,7 @@ class RealCorridor(Formulation):
     def build(self, scenario: Scenario) -> tuple[Any, list[str]]:
         from hovtcs.models import real_corridor
 
-        return real_corridor.build(scenario), []
+        return real_corridor.build(scenario), scenario.overridden
 
 
 def _below_error(record: logging.LogRecord) -> bool:
@@ -122,7 +122,8 @@ class _Watched:
             raise AttributeError(f"the scenario has no key '{key}'. Declare your own in PARAMETERS.")
         self._read.add(key)
         if key == "groups":
-            self._read.update(self._BEHIND_GROUPS, ("carpool_time", "carpool_time_spread"))
+            behind = {*self._BEHIND_GROUPS, "carpool_time", "carpool_time_spread"}
+            self._read |= behind - set(self._scenario.overridden)
         return getattr(self._scenario, key)
 
     __getitem__ = __getattr__

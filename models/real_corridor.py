@@ -190,7 +190,8 @@ def add_report(m: Any, s: Any) -> None:
         chosen = [choice for choice in low.choices if choice[1] in taken]
         if not chosen:
             return float("nan")
-        return sum(up.minutes[choice] for choice in chosen) / sum(low.flow[choice] for choice in chosen)
+        commuters = sum(low.flow[choice] for choice in chosen)
+        return when(commuters > 0, sum(up.minutes[choice] for choice in chosen) / commuters)
 
     def class_cost(_: Any, k: str) -> Any:
         value = m.groups[k].value_of_time / 60

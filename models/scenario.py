@@ -126,6 +126,17 @@ class Scenario(Keys):
         ]
 
     @property
+    def overridden(self) -> list[str]:
+        """The keys changed from their defaults although every class has a value of its own."""
+        return [
+            key
+            for key in ("value_of_time", "carpool_time", "carpool_time_spread")
+            if self.classes
+            and self[key] != Scenario.model_fields[key].default
+            and all(getattr(entry, key) is not None for entry in self.classes)
+        ]
+
+    @property
     def beyond_paper(self) -> list[str]:
         """The settings in use that the paper's formulation has no place for."""
         used = {

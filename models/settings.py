@@ -75,6 +75,8 @@ def make_scenario(kind: type[Scenario], values: Mapping[str, Any], where: str = 
         if key not in known:
             raise InputError(f"{where}Unknown key {brief(key)}. {suggestion(str(key), known)}")
         value = plain(value)
+        if key in kind.model_fields and kind.model_fields[key].default is None and str(value).lower() == "none":
+            value = None  # TOML has no word for it
         if key.startswith("ga."):
             nested.setdefault("ga", {})[key[3:]] = value
         else:
@@ -106,6 +108,8 @@ def _explain(first: Any, errors: list[Any]) -> str:
     if error["type"] == "value_error":
         text = str(error["ctx"]["error"])
         return f"{key}: {text}." if key else f"{text[0].upper()}{text[1:]}."
+    if error["type"] == "string_type":
+        return f"'{key}' must be text, not {brief(error['input'])}. Put it in quotes, as in '\"1\"' in a shell."
     rule = (
         error["msg"]
         .replace("Input should", "must")

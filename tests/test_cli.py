@@ -40,6 +40,18 @@ def test_too_few_credits_exits_1_and_says_why(hovtcs):
     assert "enough credits to go round" in run.err and "lane" not in run.err
 
 
+def test_none_unsets_a_key_of_the_file(hovtcs, tmp_path):
+    (tmp_path / "road.toml").write_text("lanes = 2")
+    assert hovtcs("evaluate", "road.toml", *DESIGN).code == 2
+    assert hovtcs("evaluate", "road.toml", *DESIGN, "--set", "lanes=none").code == 0
+
+
+@pytest.mark.parametrize("key", ["scenario", "overrides", "model"])
+def test_a_python_argument_of_the_wrong_kind_is_named(key):
+    with pytest.raises(InputError, match=f"'{key}' must be"):
+        solve(**{key: ["lanes=3"]})
+
+
 def test_a_ratio_must_be_whole_lanes(hovtcs):
     lanes = ("evaluate", "--json", "--set", "lanes=3", "policy=hov", "--design")
     assert hovtcs(*lanes, "hov_ratio=0.333").json["design"] == {"hov_ratio": 1 / 3, "managed_lanes": 1}
@@ -73,6 +85,7 @@ def test_a_ratio_must_be_whole_lanes(hovtcs):
         ("solve --seed -1", "'seed' must be a whole number"),
         ("solve missing.toml", "Cannot read missing.toml"),
         ("solve .", "Cannot read ."),
+        ("check mine.py", "with --model mine.py"),
         ("solve --model missing.py", "Cannot read missing.py"),
         ("crosscheck --time-limit nan", "'time_limit' must be a number"),
         ("evaluate --design hov_ratio=0.3", "lacks lov_credits, hov_credits"),

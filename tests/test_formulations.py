@@ -34,6 +34,11 @@ def test_the_built_in_formulations_are_clean(keys):
         ("low.goal.sense = maximize", "error", "not convex"),
         ("low.hole = Constraint(expr=low.y**2 >= 0.1)", "error", "lower.hole curves the wrong way"),
         ("low.curve = Constraint(expr=low.y**2 == up.x)", "error", "lower.curve is a nonlinear equality"),
+        ("up.x.domain = RangeSet(0, 20, 4)", "error", "upper.x has a domain that is neither"),
+        ("up.z = Var(within=[0.5, 1.5, 2.5])", "error", "upper.z has a domain that is neither"),
+        ("low.p = Var(); up.goal.set_value(low.p**2)", "warning", "Nothing in `lower` determines lower.p"),
+        ("low.goal.set_value(low.y**2 - abs(low.y - up.x))", "error", "not convex"),
+        ("low.goal.set_value(Expr_if(low.y <= 1, 3 * low.y, 2 + low.y) + up.x)", "error", "not convex"),
         ("m.stray = Constraint(expr=low.y <= 1)", "error", "stray is in neither"),
         ("m.z = Var(); up.goal.set_value(m.z)", "error", "z is in neither"),
         ("low.never = Constraint(expr=low.y >= 3)", "warning", "lower.never"),
@@ -92,9 +97,15 @@ def test_own_parameters_come_from_the_file_and_from_set(hovtcs, formulation, tmp
         solve({"gain": "high"}, model=model)
 
 
+def test_a_key_that_every_class_overrides_is_warned_of():
+    keys = {"policy": "general", "value_of_time": 99, "carpool_time": 5}
+    keys["classes"] = [{"name": "only", "share": 1, "value_of_time": 10}]
+    assert [text.split()[1] for text in evaluate(keys, design={}).warnings] == ["'value_of_time'"]
+
+
 def test_a_key_that_the_formulation_ignores_is_warned_of(formulation):
     found = evaluate({"commuters": 5}, model=formulation(SOUND), design={"x": 0.5})
-    assert "never reads 'commuters'" in found.warnings[0]
+    assert "'commuters' has no effect" in found.warnings[0]
 
 
 def test_a_module_beside_the_formulation_is_read_anew(formulation, tmp_path):

@@ -171,6 +171,63 @@ def test_a_lower_level_of_complementarity_conditions(formulation, condition):
     assert [found.objective for found in both(crosscheck(model=model))] == approx([25, 25])
 
 
+CAPPED = """
+    up.c, low.y, low.p = Var(bounds=(1, 8)), Var([1, 2]), Var([1, 2])
+    low.goal = Objective(expr=sum((low.y[i] - 10 * i) ** 2 for i in (1, 2)))
+    low.cap = Constraint([1, 2], rule=lambda _, i: low.y[i] <= up.c)
+    up.goal = Objective(expr=low.p[1] * up.c, sense=maximize)
+"""
+NAMED = CAPPED + "m.multiplier = Suffix(); m.multiplier[low.cap] = low.p\n"
+
+
+@pytest.mark.parametrize(("bounds", "cap"), [((0, None), 5), ((0, 6), 7), ((14, None), 3)])
+def test_indexed_multipliers_and_their_bounds(formulation, bounds, cap):
+    # The multipliers are 2 (10 i - c), so the leader's best is c = 5 unless a bound on one forbids it.
+    for found in both(crosscheck(model=formulation(NAMED + f"low.p[1].bounds = {bounds}"))):
+        assert [found.results["p[1]"], found.results["p[2]"]] == approx([20 - 2 * cap, 40 - 2 * cap], abs=1e-3)
+        assert found.objective == approx(cap * (20 - 2 * cap))
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        ("low.p[1].fix(8)", "neither fixed nor integer"),
+        ("low.p[1].domain = Integers", "neither fixed nor integer"),
+        ("m.multiplier[low.cap] = low.p[1]", "the same index"),
+    ],
+)
+def test_a_multiplier_that_cannot_be_one_is_refused(formulation, edit, words):
+    with pytest.raises(InputError, match=words):
+        solve(model=formulation(NAMED + edit))
+
+
+@pytest.mark.parametrize("method", ["ga", "mpec"])
+def test_a_tie_that_leaves_the_leader_unbounded_is_no_answer(formulation, method):
+    found = solve({"ga.generations": 1}, model=formulation(CAPPED), method=method)
+    assert found.status == "failed" and "unbounded" in found.reason
+
+
+def test_no_answer_where_the_followers_objective_is_undefined_though_its_slope_is_not(formulation):
+    model = formulation("""
+        up.capacity, low.flow = Var(bounds=(5, 20)), Var(bounds=(0, None), initialize=1)
+        low.demand = Constraint(expr=low.flow == 10)
+        low.goal = Objective(expr=-log(up.capacity - low.flow))
+        up.goal = Objective(expr=low.flow / (up.capacity - low.flow) + up.capacity)
+    """)
+    assert evaluate(model=model, design={"capacity": 8}).status == "failed"
+    assert evaluate(model=model, design={"capacity": 12}).objective == approx(17)
+
+
+@pytest.mark.parametrize("bounds", [(0, 1e5), (-1e6, 1e6)])
+def test_the_ga_finds_an_optimum_of_ordinary_size_within_huge_bounds(formulation, bounds):
+    model = formulation(f"""
+        up.toll, low.trips = Var(bounds={bounds}), Var(bounds=(0, None))
+        low.goal = Objective(expr=low.trips**2 / 2 + (up.toll - 10) * low.trips)
+        up.goal = Objective(expr=up.toll * low.trips, sense=maximize)
+    """)
+    assert solve(model=model).objective == approx(25)
+
+
 def test_a_range_that_only_several_constraints_give_together(tmp_path):
     problem = Problem(
         source="Shimizu & Aiyoshi (1981), IEEE Trans. Automatic Control 26(2):460-466, Example 2",

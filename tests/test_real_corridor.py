@@ -11,7 +11,7 @@ from oracles import Corridor
 from pytest import approx
 from scipy import stats
 
-from hovtcs.experiments import compare, evaluate, solve
+from hovtcs.experiments import compare, evaluate, new, solve
 from hovtcs.experiments.case import Case
 from hovtcs.models import real_corridor
 from hovtcs.models.bilevel import Bilevel
@@ -66,6 +66,8 @@ def assert_equilibrium(keys, design, results):
         assert results[f"class_cost[{each['name']}]"] == approx((value * spent + paid) / size, abs=1e-6)
         minutes, money = minutes + spent, money + value * spent
     assert (results["total_time"], results["total_cost"]) == approx((minutes, money))
+    assert (results["hov_time"] is None) == (total("carpool") == 0)
+    assert (results["lov_time"] is None) == (total("solo") + total("solo_hot") == 0)
     spare = 1 - (k1 * total("solo") + k2 * total("carpool")) / road.commuters
     assert keys["policy"] != "credits" or (price >= 0 and spare >= -1e-9 and (price == 0 or spare <= 1e-9))
 
@@ -139,6 +141,10 @@ def test_one_class_split_into_identical_ones_changes_nothing(spread):
     found = evaluate(split, design=CREDITS)
     assert shared(evaluate(whole, design=CREDITS), found)
     assert found.tied == (spread == 0)
+
+
+def test_an_empty_lane_is_no_tie():
+    assert evaluate({"policy": "general", "carpool_time_spread": 40}, design={}).warnings == ()
 
 
 def test_a_prohibitive_toll_gives_policy_hov():
@@ -232,6 +238,14 @@ def test_compare_on_the_papers_corridor(tmp_path):
         assert [float(row["total_time"]) for row in csv.DictReader(file)] == [
             r.objective for r in rows.values()
         ]
+
+
+def test_compare_shows_an_objective_of_the_modellers_own(hovtcs, tmp_path):
+    model = new(tmp_path / "mine.py", real=True)
+    edit = 'expr=up.total_time, doc="Total time [min]"', 'expr=-up.total_time, sense=-1, doc="Welfare [min]"'
+    model.write_text(model.read_text("utf-8").replace(*edit), "utf-8")
+    run = hovtcs("compare", "--model", model, "--set", "lanes=1", "ga.generations=1", "ga.population=4")
+    assert "Objective" in run.out and "welfare rises by" in run.out and "'lanes'" not in run.err
 
 
 def test_compare_says_when_no_managed_lane_is_best(hovtcs):

@@ -15,6 +15,8 @@ from hovtcs.experiments.inputs import (
     checked_amount,
     checked_count,
     checked_method,
+    checked_path,
+    checked_settings,
     load_formulation,
 )
 from hovtcs.models.errors import InputError, brief, suggestion
@@ -97,7 +99,10 @@ def make_plan(
     encoding: str | None = None,
 ) -> Plan:
     """The arguments take precedence over the experiment's own keys."""
-    path = None if isinstance(experiment, Mapping) else Path(experiment)
+    path = None
+    if not isinstance(experiment, Mapping):
+        path = checked_path("experiment", experiment, "a path or a dict")
+    overrides = checked_settings("overrides", overrides)
     source = str(path or "The experiment")
     is_table = path is not None and path.suffix.lower() != ".toml"
     given = (
@@ -111,10 +116,8 @@ def make_plan(
         chosen_seeds = _seeds(given.get("seeds", 1) if seeds is None else seeds)
         limit = checked_amount("time_limit", given.get("time_limit", 600) if time_limit is None else time_limit)
         axes = {key: Axis(key, values) for key, values in flatten(given.get("grid", {})).items()}
-        base = (
-            flatten(given.get("scenario", {})) | flatten({"ga": given.get("ga", {})}) | flatten(overrides or {})
-        )
-        for key in flatten(overrides or {}).keys() & axes.keys():
+        base = flatten(given.get("scenario", {})) | flatten({"ga": given.get("ga", {})}) | flatten(overrides)
+        for key in flatten(overrides).keys() & axes.keys():
             raise InputError(f"'{key}' is both set and in the grid. Keep one.")
         each = sum(1 if method == "mpec" else len(chosen_seeds) for method in chosen_methods)
         _check_size(each * math.prod(axis.size for axis in axes.values()))

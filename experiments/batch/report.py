@@ -8,7 +8,7 @@ from typing import Any
 from hovtcs.experiments.batch.store import COMPARISON, FIGURES, REPORT, RESULTS
 from hovtcs.experiments.batch.tables import Row, Tables
 from hovtcs.experiments.figures import COLOURS, chart, shortened
-from hovtcs.experiments.formatting import csv_cell, number
+from hovtcs.experiments.formatting import counted, csv_cell, number
 from hovtcs.experiments.pages import Section, write_page
 from hovtcs.models.agreement import TOLERANCE
 
@@ -46,7 +46,10 @@ def write_report(tables: Tables, folder: Path, plots: bool = True) -> None:
         warned = (row for row in tables.rows() if row["warnings"])
         sections.append(_listing("Warnings", RESULTS, warned, [*keys, "warnings"], tables))
     write_page(
-        folder / REPORT, f"Sweep: {Path(plan.source).name}", f"{plan.run_count:,} runs: {counts}.", sections
+        folder / REPORT,
+        f"Sweep: {Path(plan.source).name}",
+        f"{counted(plan.run_count, 'run')}: {counts}.",
+        sections,
     )
 
 

@@ -11,6 +11,7 @@ from hovtcs.experiments.batch.plan import Plan, make_plan
 from hovtcs.experiments.batch.pools import Pool, Tasks
 from hovtcs.experiments.batch.store import FORMAT_VERSION, REPORT, RESULTS, Store, SweepStopped
 from hovtcs.experiments.batch.tables import Row, Tables
+from hovtcs.experiments.formatting import counted
 from hovtcs.experiments.inputs import PathLike, Progress, Settings
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ class Outcome:
     def describe(self) -> str:
         counts = ", ".join(f"{count:,} {status}" for status, count in self.statuses.items())
         resumed = f" {self.resumed:,} were already finished." if self.resumed else ""
-        return f"{self.runs:,} runs: {counts}.{resumed}\nResults: {self.results}\nReport:  {self.report}"
+        return (
+            f"{counted(self.runs, 'run')}: {counts}.{resumed}\nResults: {self.results}\nReport:  {self.report}"
+        )
 
 
 def sweep(
@@ -137,8 +140,9 @@ def _conclude(tables: Tables, folder: Path, resumed: int, plots: bool) -> Outcom
     tables.write()
     disagreements = sum(not row["agree"] for row in tables.comparisons()) if tables.compares else 0
     write_report(tables, folder, plots)
-    warnings = [f"GA and MPEC disagree on {disagreements:,} runs; see comparison.csv."] * bool(disagreements)
-    warnings += [f"{tables.warned:,} runs have warnings; see that column of {RESULTS}."] * bool(tables.warned)
+    warnings = [f"GA and MPEC disagree on {counted(disagreements, 'run')}; see comparison.csv."]
+    warnings *= bool(disagreements)
+    warnings += [f"See the warnings on {counted(tables.warned, 'run')} in {RESULTS}."] * bool(tables.warned)
     paths = str(folder / RESULTS), str(folder / REPORT)
     return Outcome(
         tables.plan.run_count, resumed, dict(tables.statuses), disagreements, *paths, tuple(warnings)

@@ -32,6 +32,7 @@ def run_mpec(follower: Follower, progress: Progress | None = None) -> Result:
         if progress:
             progress(number + 1, len(starts) + 1)
     search.descend_from_branching()
+    search.descend_from_bounds()
     search.improve()
     best = tidied(follower, search.space, search.best)
     if best.standing == Standing.FEASIBLE and search.space.levels.min(initial=1) == 0 and not search.confirmed:
@@ -98,6 +99,17 @@ class _Search:
         if self.space.gene_count > 3 and (point := promising_point(self._follower, self.space, known)):
             self._verify(point)
             self.descend(self._respond(point[0]), 1e-6, hold=True)
+
+    def descend_from_bounds(self) -> None:
+        """With few genes, the best with each variable on each end of its range, where no sample lands."""
+        space, design = self.space, self.best.design
+        if space.gene_count > 3:
+            return
+        free = ~space.equalities.determined_by(space.integer) & np.isfinite(space.upper - space.lower)
+        for place, ends in itertools.product(np.flatnonzero(free), (space.lower, space.upper)):
+            start = self._respond(np.where(np.arange(len(design)) == place, ends, design))
+            if start.has_equilibrium and ends[place] != design[place]:
+                self.descend(start, _FIRST_SLACKS[0])
 
     def improve(self) -> None:
         """Restart from the best, and from its whole-number neighbours, while that helps."""

@@ -1,6 +1,7 @@
 """The refinement that `ga` adds to its generations. It needs no derivatives of the formulation."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ from hovtcs.solvers.verify import no_worse
 
 _INSIDE = 0.02
 _SCAN_POINTS = 32
+_MOST_JUMPS = 4
 
 
 class Refiner:
@@ -136,23 +138,28 @@ class Refiner:
             responses = fitness(genes)[:_SCAN_POINTS]
             if _clearly_better(fitness.best, before):
                 self._walk(fitness.best_genes)
-            steps = np.abs(np.diff([response.objective for response in responses]))
-            beside = np.maximum(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
-            jumps = (steps > 1.5 * beside + 1e-9 * abs(before.objective)) & (gene in self._free)
-            for i in np.flatnonzero(jumps)[:4]:
-                self._close_in_on_jump(genes[i : i + 2], gene)
+            if gene in self._free:
+                waiting = [genes[i : i + 2] for i in _jumps(responses, np.inf)]
+                for ends in itertools.islice(waiting, _MOST_JUMPS):
+                    waiting += self._close_in_on_jump(ends, gene)
 
-    def _close_in_on_jump(self, ends: Array, gene: int) -> None:
-        """Where the objective jumps the followers are tied, and their best mix can beat both sides."""
-        fitness, before, height = self._fitness, self._fitness.best, 0.0
+    def _close_in_on_jump(self, ends: Array, gene: int) -> list[Array]:
+        """Where the objective jumps the followers are tied, and their best mix can beat both sides.
+
+        Returns the ends of other jumps that came apart from this one on the way.
+        """
+        fitness, before, height, others = self._fitness, self._fitness.best, 0.0, []
         for _ in range(12):
             genes = np.linspace(ends[0], ends[1], 9)
-            steps = np.abs(np.diff([response.objective for response in fitness(genes)]))
-            if not steps.max() > 0.7 * height:
+            responses = fitness(genes)
+            steps, jumps = _steps(responses), _jumps(responses, 0.0)
+            if not (steps.max() > 0.7 * height or len(jumps) > 1):
                 break
+            others += [genes[i : i + 2] for i in jumps if i != steps.argmax()]
             height, ends = steps.max(), genes[steps.argmax() :][:2]
         if _clearly_better(fitness.best, before):
             Descent(fitness, fitness.best_genes, self._free[self._free != gene], 0.1).run()
+        return others
 
     def _adapt(self, spread: float) -> None:
         """CMA-ES around the best, for kinks and cliffs of any shape. A walk finishes what it narrows down."""
@@ -188,6 +195,19 @@ class Refiner:
 def _clearly_better(response: Response, than: Response) -> bool:
     standing, value = than.rank
     return response.rank < (standing, value - 1e-8 * abs(value) - 1e-12)
+
+
+def _steps(responses: list[Response]) -> Array:
+    return np.abs(np.diff([response.objective for response in responses]))
+
+
+def _jumps(responses: list[Response], beyond: float) -> Array:
+    """Steps well above all but one of the four around them, since that one may be a jump too."""
+    steps = _steps(responses)
+    padded = np.pad(steps, 2, constant_values=beyond)
+    around = np.sort([padded[shift : shift + len(steps)] for shift in (0, 1, 3, 4)], axis=0)
+    noise = 1e-9 * np.abs([response.objective for response in responses[1:]])
+    return np.flatnonzero(steps > 1.5 * around[-2] + noise)
 
 
 def _is_inside(genes: Array) -> bool:

@@ -212,6 +212,14 @@ def test_the_best_toll_can_be_an_exact_tie(method):
     assert found.tied
 
 
+def test_the_ga_tells_two_close_ties_apart():
+    # The second class ties at a toll of 31, with the first all in carpools; the first ties at 30.
+    classes = [{"name": "a", "share": 0.2}, {"name": "b", "share": 0.8, "carpool_time": 31}]
+    best = min(10000 * Corridor().running(10000 - n / 2, 1) + 31 * n - min(n, 2000) for n in range(10001))
+    found = solve({"policy": "hot", "lanes": 1, "classes": classes})
+    assert (found.objective, found.design["toll"]) == approx((best, 31))
+
+
 @pytest.mark.parametrize("nudge", [1e-3, 1e-5, 1e-6, -1e-3, -1e-5, -1e-6])
 def test_a_toll_just_off_a_tie_tips_everyone_one_way(nudge):
     found = evaluate({"policy": "hot"}, design={"hov_ratio": 1, "toll": 30 + nudge})

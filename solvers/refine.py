@@ -37,6 +37,7 @@ class Refiner:
         self._walk(fitness.best_genes)
         Descent(fitness, fitness.best_genes, self._free, 0.01).run()
         self._scan()
+        self._scan_edges()
         reserve = (0.15 if count <= 3 else 0.6) * fitness.remaining
         for number, start in enumerate(self._starts()):
             # An edge is often a plateau that hides a narrow valley beside it, so it earns more starts.
@@ -128,20 +129,28 @@ class Refiner:
 
     def _scan(self) -> None:
         """Each gene of the best over its whole range, for a better valley that lies along one axis."""
-        fitness = self._fitness
-        for gene in range(fitness.space.gene_count):
-            before = fitness.best
-            even = (np.arange(_SCAN_POINTS) + self._rng.random()) / _SCAN_POINTS
-            values = np.append(even, fitness.space.near_zero(gene))
-            genes = np.tile(fitness.best_genes, (len(values), 1))
-            genes[:, gene] = values
-            responses = fitness(genes)[:_SCAN_POINTS]
-            if _clearly_better(fitness.best, before):
-                self._walk(fitness.best_genes)
-            if gene in self._free:
-                waiting = [genes[i : i + 2] for i in _jumps(responses, np.inf)]
-                for ends in itertools.islice(waiting, _MOST_JUMPS):
-                    waiting += self._close_in_on_jump(ends, gene)
+        for gene in range(self._fitness.space.gene_count):
+            self._scan_line(self._fitness.best_genes, gene)
+
+    def _scan_edges(self) -> None:
+        """With two genes the edges are cheap to scan, and a tie on one shows from nowhere else."""
+        if self._fitness.space.gene_count == 2:
+            for gene, end in itertools.product(self._free, (0.0, 1.0)):
+                self._scan_line(np.full(2, end), gene)
+
+    def _scan_line(self, through: Array, gene: int) -> None:
+        fitness, before = self._fitness, self._fitness.best
+        even = (np.arange(_SCAN_POINTS) + self._rng.random()) / _SCAN_POINTS
+        values = np.append(even, fitness.space.near_zero(gene))
+        genes = np.tile(through, (len(values), 1))
+        genes[:, gene] = values
+        responses = fitness(genes)[:_SCAN_POINTS]
+        if _clearly_better(fitness.best, before):
+            self._walk(fitness.best_genes)
+        if gene in self._free:
+            waiting = [genes[i : i + 2] for i in _jumps(responses, np.inf)]
+            for ends in itertools.islice(waiting, _MOST_JUMPS):
+                waiting += self._close_in_on_jump(ends, gene)
 
     def _close_in_on_jump(self, ends: Array, gene: int) -> list[Array]:
         """Where the objective jumps the followers are tied, and their best mix can beat both sides.

@@ -220,6 +220,13 @@ def test_the_ga_tells_two_close_ties_apart():
     assert (found.objective, found.design["toll"]) == approx((best, 31))
 
 
+def test_the_ga_finds_a_tie_on_an_edge_far_from_its_best():
+    keys = {"commuters": 5473, "carpool_time": 5.86}
+    road = Corridor(**keys)
+    best = min(5473 * road.running(5473 - n / 2, 1) + 5.86 * n for n in range(5474))
+    assert solve(keys | {"policy": "hot"}).objective == approx(best)
+
+
 @pytest.mark.parametrize("nudge", [1e-3, 1e-5, 1e-6, -1e-3, -1e-5, -1e-6])
 def test_a_toll_just_off_a_tie_tips_everyone_one_way(nudge):
     found = evaluate({"policy": "hot"}, design={"hov_ratio": 1, "toll": 30 + nudge})

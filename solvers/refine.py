@@ -135,7 +135,7 @@ class Refiner:
     def _scan_edges(self) -> None:
         """With two genes the edges are cheap to scan, and a tie on one shows from nowhere else."""
         if self._fitness.space.gene_count == 2:
-            for gene, end in itertools.product(self._free, (0.0, 1.0)):
+            for gene, end in itertools.product(self._free.tolist(), (0.0, 1.0)):
                 self._scan_line(np.full(2, end), gene)
 
     def _scan_line(self, through: Array, gene: int) -> None:

@@ -192,7 +192,7 @@ def _judged(alternatives: list[Alternative], labels: dict[str, str], sense: int)
         share = f" ({100 * saved / general.objective:.3g} %)" if general.objective > 0 else ""
         lanes = f"{best.design.get('hov_ratio', 0):.1%} of capacity managed"
         if best.managed_lanes is not None:
-            lanes = f"{best.managed_lanes} managed lane{'s' * (best.managed_lanes != 1)}"
+            lanes = counted(best.managed_lanes, "managed lane")
         opening = f"Best: {best.name} with {lanes}."
         if best.design.get("hov_ratio") == 0:
             opening = f"No managed lane is best, with {best.name.lower()} charged on the general lanes."
@@ -221,4 +221,4 @@ def title(alternative: Alternative) -> str:
     count = alternative.managed_lanes
     if count is None or alternative.name == GENERAL:
         return alternative.name
-    return f"{alternative.name}, {count} lane{'s' * (count != 1)}"
+    return f"{alternative.name}, {counted(count, 'lane')}"

@@ -13,7 +13,7 @@ from typing import Any
 
 from hovtcs.models.errors import InputError
 from hovtcs.models.files import read_bytes, read_text
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.scenario import CLASS_DEFAULTS, Scenario
 from hovtcs.models.settings import scenario_type
 
 PAPER_FILE = Path(__file__).with_name("corridor.py")
@@ -109,7 +109,7 @@ def _below_error(record: logging.LogRecord) -> bool:
 class _Watched:
     """A scenario that notes which keys are read."""
 
-    _BEHIND_GROUPS = ("commuters", "classes", "value_of_time", "value_of_time_sigma", "value_of_time_classes")
+    _BEHIND_GROUPS = {*CLASS_DEFAULTS, "commuters", "classes", "value_of_time_sigma", "value_of_time_classes"}
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
@@ -122,8 +122,7 @@ class _Watched:
             raise AttributeError(f"the scenario has no key '{key}'. Declare your own in PARAMETERS.")
         self._read.add(key)
         if key == "groups":
-            behind = {*self._BEHIND_GROUPS, "carpool_time", "carpool_time_spread"}
-            self._read |= behind - set(self._scenario.overridden)
+            self._read |= self._BEHIND_GROUPS - set(self._scenario.overridden)
         return getattr(self._scenario, key)
 
     __getitem__ = __getattr__

@@ -13,6 +13,8 @@ MAX_POPULATION = 10_000
 MAX_GENERATIONS = 100_000
 MAX_CHROMOSOMES = 5_000_000
 
+CLASS_DEFAULTS = ("value_of_time", "carpool_time", "carpool_time_spread")  # keys that a class may override
+
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -130,7 +132,7 @@ class Scenario(Keys):
         """The keys changed from their defaults although every class has a value of its own."""
         return [
             key
-            for key in ("value_of_time", "carpool_time", "carpool_time_spread")
+            for key in CLASS_DEFAULTS
             if self.classes
             and self[key] != Scenario.model_fields[key].default
             and all(getattr(entry, key) is not None for entry in self.classes)

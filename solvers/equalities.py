@@ -1,10 +1,22 @@
 """The linear equalities of `upper` among design variables, solved for some of those variables."""
 
+from typing import Any
+
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
 from hovtcs.models.bilevel import Bilevel, variables_in
 from hovtcs.solvers.compiled import Array
+
+
+def linear_row(body: Any, places: dict[int, int]) -> Array | None:
+    """The coefficients at their variables' `places` (by id), then the right-hand side. None if not linear."""
+    form = generate_standard_repn(body, quadratic=False)
+    if not form.is_linear():
+        return None
+    row = np.append(np.zeros(len(places)), -form.constant)
+    row[[places[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+    return row
 
 
 class Equalities:
@@ -14,11 +26,9 @@ class Equalities:
         places = {id(variable): place for place, variable in enumerate(problem.design.values())}
         rows = []
         for row in problem.upper_rows:
-            if row.equality and all(id(variable) in places for variable in variables_in([row.body])):
-                form = generate_standard_repn(row.body, quadratic=False)
-                if form.is_linear():
-                    rows.append(np.append(np.zeros(len(places)), -form.constant))
-                    rows[-1][[places[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+            on_design = row.equality and all(id(variable) in places for variable in variables_in([row.body]))
+            if on_design and (linear := linear_row(row.body, places)) is not None:
+                rows.append(linear)
         table = np.reshape(rows, (len(rows), len(places) + 1))
         self.matrix, self.targets = table[:, :-1].copy(), table[:, -1].copy()
         self._eliminate(table, spans)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import fbbt
-from pyomo.repn import generate_standard_repn
 
 from hovtcs.models.algebra import Row
 from hovtcs.models.bilevel import Bilevel, variables_in
 from hovtcs.solvers.compiled import Array, bounds_of
+from hovtcs.solvers.equalities import linear_row
 from hovtcs.solvers.lookup import silenced
 from hovtcs.solvers.optimizers import scipy_optimize
 
@@ -47,10 +47,8 @@ def _close_by_linear_programs(rows: list[Row], variables: list[Any]) -> None:
     places = {id(variable): place for place, variable in enumerate(variables)}
     linear = []
     for row in rows:
-        form = generate_standard_repn(row.body, quadratic=False)
-        if form.is_linear():
-            weights, most = np.zeros(len(variables)), -form.constant
-            weights[[places[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+        if (entries := linear_row(row.body, places)) is not None:
+            weights, most = entries[:-1], entries[-1]
             linear.append(optimize.LinearConstraint(weights, most if row.equality else -np.inf, most))
     region = {"constraints": linear, "bounds": optimize.Bounds(*bounds_of(variables))}
     for variable, direction in zip(variables, np.eye(len(variables)), strict=True):

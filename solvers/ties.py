@@ -43,7 +43,7 @@ def least_prices(conditions: Conditions, design: Array, state: Array, rounds: in
 
 def leaders_best(conditions: Conditions, design: Array, state: Array) -> Array:
     """The equilibrium that the leader likes best, among those tied with this one."""
-    face = _Face(conditions, design, state, np.ones(conditions.size, dtype=bool), hold_quantities=False)
+    face = _face_of_ties(conditions, design, state)
 
     def slopes_at(step: Array) -> Array:
         slopes = conditions.leader_slopes(design[None], (state + face.directions @ step)[None])[0]
@@ -85,7 +85,7 @@ def leaders_best(conditions: Conditions, design: Array, state: Array) -> Array:
 
 def is_tied(conditions: Conditions, design: Array, state: Array) -> bool:
     """Whether another equilibrium lies next to this one with a different objective or report."""
-    face = _Face(conditions, design, state, np.ones(conditions.size, dtype=bool), hold_quantities=False)
+    face = _face_of_ties(conditions, design, state)
     if not face.directions.size:
         return False
 
@@ -112,7 +112,7 @@ def runaway(conditions: Conditions, design: Array, state: Array) -> str | None:
     c, point = conditions, state[: conditions.variable_count]
     far = (np.abs(point) > _ENDLESS * c.scale) & np.isinf(np.where(point > 0, c.upper, c.lower))
     if far.any():
-        face = _Face(c, design, state, np.ones(c.size, dtype=bool), hold_quantities=False)
+        face = _face_of_ties(c, design, state)
         far &= (np.abs(face.directions[: len(point)]) > 1e-6 * np.abs(point)[:, None]).any(axis=1)
     return list(c.problem.follower)[far.argmax()] if far.any() else None
 
@@ -149,6 +149,11 @@ class _Face:
         kept = np.isfinite(room) & slopes.any(axis=1)
         steepness = np.abs(slopes[kept]).max(axis=1, initial=0.0)
         self.slopes, self.room = slopes[kept] / steepness[:, None], np.maximum(room[kept], 0.0) / steepness
+
+
+def _face_of_ties(conditions: Conditions, design: Array, state: Array) -> _Face:
+    """With the whole state free to move."""
+    return _Face(conditions, design, state, np.ones(conditions.size, dtype=bool), hold_quantities=False)
 
 
 def _settled(conditions: Conditions, design: Array, state: Array, change: Array) -> Array | None:

@@ -88,11 +88,9 @@ def test_a_grid_gives_tidy_tables_whatever_the_workers(tmp_path):
         "grid": {"carpool_time": [30, 70], "policy": ["hov", "credits"]},
     }
     frame = sweep(experiment, tmp_path / "two", jobs=2)
-    sweep(experiment | {"grid": experiment["grid"] | {"carpool_time": [70]}}, tmp_path / "one", jobs=1)
+    sweep(experiment, tmp_path / "one", jobs=1)
     for name in ("results.csv", "comparison.csv"):
-        assert read(tmp_path / "one" / name) == [
-            row for row in read(tmp_path / "two" / name) if row["carpool_time"] == "70"
-        ]
+        assert (tmp_path / "one" / name).read_bytes() == (tmp_path / "two" / name).read_bytes()
     rows = read(tmp_path / "two/results.csv")
     assert list(frame.columns) == list(rows[0]) and list(frame.objective) == [
         float(r["objective"]) for r in rows
@@ -191,7 +189,7 @@ def test_a_dask_cluster_gives_the_same_results(toy, tmp_path):
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     local += ["--scheduler-file", str(address_file)]
     (tmp_path / "elsewhere").mkdir()
-    experiment = {"methods": ["paper-ga"], "grid": {"aim": [1, 2, 15, 3, 4]}, "model": "model.py"}
+    experiment = {"methods": ["paper-ga", "mpec"], "seeds": 2, "grid": {"aim": [1, 15, 2]}, "model": "model.py"}
     with contextlib.ExitStack() as stack:
         worker = ["worker", "--no-nanny", "--nthreads", "2"]
         for role in (["scheduler", "--port", "0"], worker, worker):
@@ -204,7 +202,7 @@ def test_a_dask_cluster_gives_the_same_results(toy, tmp_path):
         stack.enter_context(contextlib.chdir(tmp_path))
         frame = sweep(experiment, "cluster", scheduler=json.loads(address_file.read_text())["address"])
         sweep(experiment, "local")
-    assert list(frame.status) == ["ok", "ok", "crashed", "ok", "ok"]
+    assert list(frame.status) == ["ok"] * 3 + ["crashed"] * 3 + ["ok"] * 3
     assert (tmp_path / "cluster/results.csv").read_bytes() == (tmp_path / "local/results.csv").read_bytes()
 
 

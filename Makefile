@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # A strict editable install links file by file, so a folder that gains a file needs a new one.
-SOURCES := pyproject.toml models solvers experiments experiments/batch
+SOURCES := pyproject.toml $(shell find models solvers experiments -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
 .PHONY: run test lint benchmark

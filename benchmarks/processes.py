@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hovtcs.experiments.case import Case
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.scenario import Scenario
 
 HOVTCS = Path(sys.executable).with_name("hovtcs")
 LOGNORMAL = Path(__file__).parent.parent / "examples/lognormal.toml"

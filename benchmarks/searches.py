@@ -14,8 +14,8 @@ from pymoo.optimize import minimize
 from scipy.optimize import differential_evolution
 
 from hovtcs.experiments.case import Case
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.fitness import Fitness, OutOfBudget
 from hovtcs.solvers.follower import Standing
 from hovtcs.solvers.space import DesignSpace

@@ -11,8 +11,8 @@ import pyomo.environ as pyo
 from scipy.optimize import differential_evolution
 
 from hovtcs.experiments.case import Case
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.fitness import Fitness
 from hovtcs.solvers.lookup import silenced
 from tests.oracles import Corridor

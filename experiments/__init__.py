@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from hovtcs.experiments.batch.store import SweepStopped
     from hovtcs.experiments.paper import Reproduction, reproduce
     from hovtcs.experiments.policies import Comparison, compare
-    from hovtcs.models.errors import InputError
+    from hovtcs.models.inputs.errors import InputError
     from hovtcs.solvers.crosscheck import CrossCheck
     from hovtcs.solvers.diagnostics import Diagnosis
     from hovtcs.solvers.result import Result
@@ -25,7 +25,7 @@ _HOMES = {
     "experiments.batch.store": ("SweepStopped",),
     "experiments.paper": ("Reproduction", "reproduce"),
     "experiments.policies": ("Comparison", "compare"),
-    "models.errors": ("InputError",),
+    "models.inputs.errors": ("InputError",),
     "solvers.crosscheck": ("CrossCheck",),
     "solvers.diagnostics": ("Diagnosis",),
     "solvers.result": ("Result",),

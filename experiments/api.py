@@ -19,10 +19,10 @@ from hovtcs.experiments.inputs import (
     load_scenario,
     output_folder,
 )
-from hovtcs.models.agreement import TOLERANCE
-from hovtcs.models.errors import InputError
-from hovtcs.models.formulation import PAPER_FILE, REAL_FILE
-from hovtcs.models.scenario import GaSettings
+from hovtcs.models.contract.agreement import TOLERANCE
+from hovtcs.models.contract.formulation import PAPER_FILE, REAL_FILE
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.crosscheck import CrossCheck, cross_check
 from hovtcs.solvers.diagnostics import Diagnosis, Finding, diagnose
 from hovtcs.solvers.result import Result

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any, Self
 
 from hovtcs.experiments.inputs import Progress
-from hovtcs.models.bilevel import Bilevel
-from hovtcs.models.errors import InputError
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import GaSettings, Scenario
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.scenario import GaSettings, Scenario
 from hovtcs.solvers.follower import Follower
 from hovtcs.solvers.ga import run_ga
 from hovtcs.solvers.given_design import complete_design

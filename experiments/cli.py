@@ -197,7 +197,7 @@ def check(scenario: Scenario = None, settings: Set = None, model: Model = None, 
 
 
 def _values(assignments: list[str] | None, flag: str = "--set") -> dict[str, Any]:
-    from hovtcs.models.settings import parse_assignments
+    from hovtcs.models.inputs.settings import parse_assignments
 
     return parse_assignments(assignments or [], flag)
 

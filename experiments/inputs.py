@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.files import read_toml
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
-from hovtcs.models.settings import flatten, make_scenario, plain
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.files import read_toml
+from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
 PathLike = str | os.PathLike[str]
 Settings = Mapping[str, Any]

@@ -17,7 +17,7 @@ from hovtcs.experiments.formatting import write_csv
 from hovtcs.experiments.inputs import PathLike, Progress, load_formulation, load_scenario, output_folder
 from hovtcs.experiments.pages import Section, write_page
 from hovtcs.experiments.paper_figures import charges_figure, sweep_figures
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 # Each key's points in full and when quick, and the distance of the two points that straddle its jump.
 _POINTS: dict[str, tuple[Sequence[float], Sequence[float], float]] = {

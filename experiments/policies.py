@@ -16,10 +16,10 @@ from hovtcs.experiments.inputs import (
     load_scenario,
     output_folder,
 )
-from hovtcs.models.agreement import difference
-from hovtcs.models.errors import InputError
-from hovtcs.models.formulation import Formulation, RealCorridor
-from hovtcs.models.scenario import GaSettings, Scenario
+from hovtcs.models.contract.agreement import difference
+from hovtcs.models.contract.formulation import Formulation, RealCorridor
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.scenario import GaSettings, Scenario
 from hovtcs.solvers.result import FORMAT_VERSION, Result
 
 GENERAL = "General lanes"

@@ -6,7 +6,7 @@ from typing import Any
 from hovtcs.experiments.formatting import MISSING, Replacing, json_text, number, text_table, write_csv
 from hovtcs.experiments.policies import Alternative, Comparison, title
 from hovtcs.experiments.summary import paragraph
-from hovtcs.models.agreement import difference
+from hovtcs.models.contract.agreement import difference
 
 _OUTCOMES = {
     "hov_ratio": ("Managed share", ""),

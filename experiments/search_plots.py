@@ -7,8 +7,8 @@ import numpy as np
 from hovtcs.experiments.case import Case
 from hovtcs.experiments.figures import COLOURS, chart
 from hovtcs.experiments.formatting import write_csv
-from hovtcs.models.errors import InputError
-from hovtcs.models.scenario import GaSettings
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.result import Result
 
 _QUICK_SEARCH = GaSettings(population=16, generations=24)

@@ -9,7 +9,7 @@ from typing import Any
 import typer
 
 from hovtcs.experiments.formatting import json_text, printable
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 
 @contextlib.contextmanager

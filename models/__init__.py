@@ -1,6 +1,6 @@
 """Scenarios, the formulation contract and the corridor formulations."""
 
-from hovtcs.models.errors import InputError
-from hovtcs.models.integrals import require_integral
+from hovtcs.models.contract.integrals import require_integral
+from hovtcs.models.inputs.errors import InputError
 
 __all__ = ["InputError", "require_integral"]

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.common import tee
 from pyomo.common.enums import CaptureOutputMode
 
-from hovtcs.models.bilevel import variables_in
+from hovtcs.models.contract.bilevel import variables_in
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.factoring import collect_design_factors, name_factors
 from hovtcs.solvers.follower import Follower, Response, Standing

@@ -10,8 +10,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from hovtcs.models.bilevel import Bilevel
-from hovtcs.models.errors import InputError
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.compiled import Array, Batched, bounds_of
 from hovtcs.solvers.translate import Translator, column
 

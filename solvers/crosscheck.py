@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from hovtcs.models.agreement import difference
+from hovtcs.models.contract.agreement import difference
 from hovtcs.solvers import bound as scip
 from hovtcs.solvers.follower import Follower, Standing
 from hovtcs.solvers.given_design import complete_design

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hovtcs.models.bilevel import Bilevel, variables_in
-from hovtcs.models.errors import InputError
+from hovtcs.models.contract.bilevel import Bilevel, variables_in
+from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.convexity import find_nonconvexity
 from hovtcs.solvers.fitness import Fitness
 from hovtcs.solvers.follower import Follower, Response, Standing

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
-from hovtcs.models.bilevel import Bilevel, variables_in
+from hovtcs.models.contract.bilevel import Bilevel, variables_in
 from hovtcs.solvers.compiled import Array
 
 

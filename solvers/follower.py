@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hovtcs.models.algebra import describe
-from hovtcs.models.bilevel import Bilevel
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.rows import describe
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.conditions import Conditions
 from hovtcs.solvers.elastic import INFEASIBLE_SLACK, Attempt, ElasticProblem

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hovtcs.models.scenario import GaSettings
+from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.fitness import Fitness, OutOfBudget, Progress
 from hovtcs.solvers.follower import Follower, Response, Standing
 from hovtcs.solvers.operators import Differential, Paper

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.settings import plain
+from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.settings import plain
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.space import DesignSpace
 

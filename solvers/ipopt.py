@@ -8,7 +8,7 @@ from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolverResults, SolverStatus, TerminationCondition
 
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.compiled import Nlp, bounds_of, limits_of
 from hovtcs.solvers.translate import Translator, column
 

@@ -10,7 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.opt import SolverStatus
 
-from hovtcs.models.errors import InputError, brief
+from hovtcs.models.inputs.errors import InputError, brief
 from hovtcs.solvers.ipopt import NAME
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hovtcs.models.agreement import difference
+from hovtcs.models.contract.agreement import difference
 from hovtcs.solvers.bound import promising_point
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.fitness import Fitness, Progress

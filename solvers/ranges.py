@@ -7,8 +7,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import fbbt
 
-from hovtcs.models.algebra import Row
-from hovtcs.models.bilevel import Bilevel, variables_in
+from hovtcs.models.contract.bilevel import Bilevel, variables_in
+from hovtcs.models.contract.rows import Row
 from hovtcs.solvers.compiled import Array, bounds_of
 from hovtcs.solvers.equalities import linear_row
 from hovtcs.solvers.lookup import silenced

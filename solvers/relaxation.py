@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from hovtcs.models.bilevel import variables_in
+from hovtcs.models.contract.bilevel import variables_in
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.ipopt import NAME
 from hovtcs.solvers.lookup import find_solver, try_solve

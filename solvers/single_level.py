@@ -8,9 +8,9 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.mpec import ComplementarityList, complements
 
-from hovtcs.models.algebra import Pair, conditions_of
-from hovtcs.models.bilevel import variables_in
-from hovtcs.models.errors import InputError
+from hovtcs.models.contract.bilevel import variables_in
+from hovtcs.models.contract.rows import Pair, conditions_of
+from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.compiled import Array
 from hovtcs.solvers.conditions import Conditions
 from hovtcs.solvers.follower import Response

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hovtcs.models.bilevel import Bilevel, Coding
-from hovtcs.models.errors import InputError
+from hovtcs.models.contract.bilevel import Bilevel, Coding
+from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.compiled import Array, bounds_of
 from hovtcs.solvers.equalities import Equalities
 from hovtcs.solvers.ranges import implied_bounds

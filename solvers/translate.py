@@ -10,7 +10,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.common.numeric_types import native_types
 from pyomo.core import expr as nodes
 
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 _FUNCTIONS = (
     "exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",

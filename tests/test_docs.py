@@ -10,8 +10,8 @@ from pytest import approx
 from scipy.optimize import minimize
 
 from hovtcs.experiments import solve
-from hovtcs.models.scenario import Scenario
-from hovtcs.models.settings import known_keys
+from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.settings import known_keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -7,8 +7,8 @@ from pytest import approx
 
 from hovtcs.experiments import evaluate
 from hovtcs.experiments.case import Case
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.follower import Standing
 
 # ρ, κ1, κ2, carpoolers, total time and price, by bisection without Pyomo or Ipopt.

@@ -12,9 +12,9 @@ from pytest import approx
 
 from hovtcs.experiments import solve
 from hovtcs.experiments.case import Case
+from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.corridor import decode, decode_share_and_strength, encode
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.elastic import ElasticProblem
 from hovtcs.solvers.follower import Response, Standing
 from hovtcs.solvers.operators import Paper, cross, mutate, roulette

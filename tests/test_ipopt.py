@@ -13,8 +13,8 @@ from pytest import approx
 import hovtcs.solvers  # noqa: F401
 from hovtcs.experiments import InputError, evaluate, solve
 from hovtcs.experiments.case import Case
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers import ipopt
 from hovtcs.solvers.lookup import find_solver
 

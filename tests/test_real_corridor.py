@@ -14,10 +14,10 @@ from scipy import stats
 from hovtcs.experiments import compare, evaluate, new, solve
 from hovtcs.experiments.case import Case
 from hovtcs.models import real_corridor
-from hovtcs.models.bilevel import Bilevel
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.scenario import Scenario
-from hovtcs.models.settings import make_scenario
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.settings import make_scenario
 from hovtcs.solvers.follower import Follower
 
 CREDITS = {"hov_ratio": 0.3, "lov_credits": 1.4, "hov_credits": 0.5}

@@ -8,9 +8,9 @@ from typing import Any, Literal, get_origin
 
 from hovtcs.experiments.batch.cells import parse_number, tidy
 from hovtcs.experiments.batch.sheets import Sheet, read_sheet
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.scenario import Scenario
-from hovtcs.models.settings import known_keys, parse_assignments, plain
+from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.settings import known_keys, parse_assignments, plain
 
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from hovtcs.models.errors import InputError, brief
+from hovtcs.models.inputs.errors import InputError, brief
 
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")

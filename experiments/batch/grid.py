@@ -6,8 +6,8 @@ from fractions import Fraction
 from typing import Any
 
 from hovtcs.experiments.inputs import checked_count
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.settings import plain
+from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.settings import plain
 
 _RANGE_KEYS = ("start", "stop", "step", "count")
 

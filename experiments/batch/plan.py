@@ -19,10 +19,10 @@ from hovtcs.experiments.inputs import (
     checked_settings,
     load_formulation,
 )
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.files import read_toml
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.settings import flatten, make_scenario, plain
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.files import read_toml
+from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
 MAX_RUNS = 1_000_000
 _KEYS = ("methods", "seeds", "model", "time_limit", "scenario", "ga", "grid")

@@ -11,7 +11,7 @@ from typing import Any
 from hovtcs.experiments.batch.store import Record, SweepStopped
 from hovtcs.experiments.batch.supervisor import end_sweep, run_task
 from hovtcs.experiments.inputs import checked_count
-from hovtcs.models.errors import InputError, brief
+from hovtcs.models.inputs.errors import InputError, brief
 
 Tasks = Iterator[tuple[int, dict[str, Any]]]
 

@@ -10,7 +10,7 @@ from hovtcs.experiments.batch.tables import Row, Tables
 from hovtcs.experiments.figures import COLOURS, chart, shortened
 from hovtcs.experiments.formatting import counted, csv_cell, number
 from hovtcs.experiments.pages import Section, write_page
-from hovtcs.models.agreement import TOLERANCE
+from hovtcs.models.contract.agreement import TOLERANCE
 
 _MOST_LISTED = 100
 _MOST_PLOTTED = 2000

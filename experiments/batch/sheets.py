@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hovtcs.models.errors import InputError
-from hovtcs.models.files import decode, detect_encoding, read_bytes
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.files import decode, detect_encoding, read_bytes
 
 MAX_UNPACKED_BYTES = 200_000_000
 _MAX_CELLS = 20_000_000

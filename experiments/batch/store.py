@@ -14,7 +14,7 @@ from typing import Any, Self
 from hovtcs.experiments.batch.plan import Plan
 from hovtcs.experiments.formatting import Replacing, json_text
 from hovtcs.experiments.inputs import PathLike, output_folder
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 FORMAT_VERSION = 1
 MANIFEST, JOURNAL = "manifest.json", "runs.jsonl"

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hovtcs.experiments.case import Case
-from hovtcs.models.errors import InputError
-from hovtcs.models.formulation import Formulation
-from hovtcs.models.settings import make_scenario
+from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.settings import make_scenario
 
 _KEPT = (
     "status",

@@ -8,9 +8,9 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.mpec import Complementarity
 
-from hovtcs.models.algebra import Pair, Row, conditions_of, rows_of
-from hovtcs.models.errors import InputError, suggestion
-from hovtcs.models.multipliers import limits_on, named_multipliers
+from hovtcs.models.contract.multipliers import limits_on, named_multipliers
+from hovtcs.models.contract.rows import Pair, Row, conditions_of, rows_of
+from hovtcs.models.inputs.errors import InputError, suggestion
 
 Coding = dict[tuple[str, ...], Callable[..., Sequence[float]]]
 

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 MAX_FILE_BYTES = 20_000_000
 

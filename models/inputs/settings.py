@@ -7,8 +7,8 @@ from typing import Any
 
 from pydantic import Field, ValidationError, create_model
 
-from hovtcs.models.errors import InputError, brief, suggestion
-from hovtcs.models.scenario import ClassKeys, GaSettings, Scenario
+from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.scenario import ClassKeys, GaSettings, Scenario
 
 # A sweep's table has these columns of its own.
 RUN_COLUMNS = ("name", "method", "seed", "status", "reason", "evaluations", "warnings")

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hovtcs.models.errors import InputError
-from hovtcs.models.files import read_bytes, read_text
-from hovtcs.models.scenario import CLASS_DEFAULTS, Scenario
-from hovtcs.models.settings import scenario_type
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.files import read_bytes, read_text
+from hovtcs.models.inputs.scenario import CLASS_DEFAULTS, Scenario
+from hovtcs.models.inputs.settings import scenario_type
 
-PAPER_FILE = Path(__file__).with_name("corridor.py")
-REAL_FILE = Path(__file__).with_name("real_corridor.py")
+PAPER_FILE = Path(__file__).parent.with_name("corridor.py")
+REAL_FILE = Path(__file__).parent.with_name("real_corridor.py")
 
 _module_numbers = itertools.count()
 

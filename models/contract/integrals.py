@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from hovtcs.models.errors import InputError
+from hovtcs.models.inputs.errors import InputError
 
 Curve = Callable[[Any, Any], Any]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from hovtcs.models.algebra import Row
-from hovtcs.models.errors import InputError
+from hovtcs.models.contract.rows import Row
+from hovtcs.models.inputs.errors import InputError
 
 
 def named_multipliers(model: Any) -> Iterator[tuple[Any, Any]]:

@@ -1,0 +1,1 @@
+"""A Pyomo model read as a leader and a follower, and loading a formulation file."""

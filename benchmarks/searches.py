@@ -16,9 +16,9 @@ from scipy.optimize import differential_evolution
 from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers.fitness import Fitness, OutOfBudget
-from hovtcs.solvers.follower import Standing
-from hovtcs.solvers.space import DesignSpace
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.responder import Standing
+from hovtcs.solvers.search.fitness import Fitness, OutOfBudget
 from tests.oracles import Corridor
 from tests.published import PROBLEMS
 

@@ -13,8 +13,8 @@ from scipy.optimize import differential_evolution
 from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers.fitness import Fitness
-from hovtcs.solvers.lookup import silenced
+from hovtcs.solvers.backends.named_solvers import silenced
+from hovtcs.solvers.search.fitness import Fitness
 from tests.oracles import Corridor
 
 ROAD = Corridor()

@@ -9,13 +9,13 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
-from hovtcs.solvers.follower import Follower
-from hovtcs.solvers.ga import run_ga
-from hovtcs.solvers.given_design import complete_design
-from hovtcs.solvers.mpec import run_mpec
+from hovtcs.solvers.designs.given import complete_design
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.ga.driver import run_ga
+from hovtcs.solvers.mpec.driver import run_mpec
 from hovtcs.solvers.result import Result
-from hovtcs.solvers.space import DesignSpace
-from hovtcs.solvers.verify import evaluate_design
+from hovtcs.solvers.search.conclusion import evaluate_design
 
 
 class Case:

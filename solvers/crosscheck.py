@@ -5,11 +5,11 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from hovtcs.models.contract.agreement import difference
-from hovtcs.solvers import bound as scip
-from hovtcs.solvers.follower import Follower, Standing
-from hovtcs.solvers.given_design import complete_design
+from hovtcs.solvers.bound import stages as scip
+from hovtcs.solvers.designs.given import complete_design
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.responder import Follower, Standing
 from hovtcs.solvers.result import FORMAT_VERSION, Result
-from hovtcs.solvers.space import DesignSpace
 
 # An optimum is flat, so its position is far less sharp than its value.
 _SAME_QUANTITY = 1e-2

@@ -10,14 +10,14 @@ import numpy as np
 
 from hovtcs.models.contract.bilevel import Bilevel, variables_in
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.solvers.convexity import find_nonconvexity
-from hovtcs.solvers.fitness import Fitness
-from hovtcs.solvers.follower import Follower, Response, Standing
-from hovtcs.solvers.lookup import silenced
-from hovtcs.solvers.operators import spread_out
+from hovtcs.solvers.backends.named_solvers import silenced
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.responder import Follower, Response, Standing
+from hovtcs.solvers.ga.operators import spread_out
+from hovtcs.solvers.proof.convexity import find_nonconvexity
 from hovtcs.solvers.result import FORMAT_VERSION
-from hovtcs.solvers.single_level import SingleLevel
-from hovtcs.solvers.space import DesignSpace
+from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.single_level.model import SingleLevel
 
 _SAMPLE = 48
 

@@ -9,7 +9,7 @@ from hovtcs.experiments import evaluate
 from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers.follower import Standing
+from hovtcs.solvers.follower.responder import Standing
 
 # ρ, κ1, κ2, carpoolers, total time and price, by bisection without Pyomo or Ipopt.
 KNOWN = [

@@ -15,9 +15,9 @@ from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.corridor import decode, decode_share_and_strength, encode
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers.elastic import ElasticProblem
-from hovtcs.solvers.follower import Response, Standing
-from hovtcs.solvers.operators import Paper, cross, mutate, roulette
+from hovtcs.solvers.follower.ipopt_problem import ElasticProblem
+from hovtcs.solvers.follower.responder import Response, Standing
+from hovtcs.solvers.ga.operators import Paper, cross, mutate, roulette
 
 gene = st.floats(1e-3, 1 - 1e-3)
 BEST = Corridor().optimum("credits")[0]
@@ -144,6 +144,6 @@ def test_nothing_feasible_is_a_clear_failure(formulation, method):
 
 def test_the_ga_imports_nothing_of_the_kkt_route():
     modules = subprocess.check_output(
-        [sys.executable, "-c", "import sys, hovtcs.solvers.ga; print(*sys.modules)"], text=True
+        [sys.executable, "-c", "import sys, hovtcs.solvers.ga.driver; print(*sys.modules)"], text=True
     ).split()
-    assert not {f"hovtcs.solvers.{name}" for name in ("mpec", "single_level", "relaxation")} & set(modules)
+    assert not {f"hovtcs.solvers.{name}" for name in ("mpec", "single_level")} & set(modules)

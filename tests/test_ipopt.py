@@ -15,8 +15,8 @@ from hovtcs.experiments import InputError, evaluate, solve
 from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers import ipopt
-from hovtcs.solvers.lookup import find_solver
+from hovtcs.solvers.backends import ipopt_plugin as ipopt
+from hovtcs.solvers.backends.named_solvers import find_solver
 
 TABLE_4 = {"hov_ratio": 0.34, "lov_credits": 1.2, "hov_credits": 0.8}
 

@@ -18,7 +18,7 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.models.inputs.settings import make_scenario
-from hovtcs.solvers.follower import Follower
+from hovtcs.solvers.follower.responder import Follower
 
 CREDITS = {"hov_ratio": 0.3, "lov_credits": 1.4, "hov_credits": 0.5}
 MIXED = {

@@ -1,0 +1,1 @@
+"""Thin layers over CasADi, Ipopt, HiGHS, SCIP and SciPy, and the Pyomo plug-in."""

@@ -1,0 +1,1 @@
+"""A global bound on the leader's objective."""

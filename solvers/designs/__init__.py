@@ -1,0 +1,1 @@
+"""The leader's variables, their ranges and their genes."""

@@ -1,0 +1,135 @@
+"""The design space: designs from genes in the unit cube."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hovtcs.models.contract.bilevel import Bilevel, Coding
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.solvers.backends.compiled import Array, bounds_of
+from hovtcs.solvers.designs.equalities import Equalities
+from hovtcs.solvers.designs.ranges import implied_bounds
+
+
+class DesignSpace:
+    """A variable that a linear equality of `upper` determines has no gene: it follows the others."""
+
+    def __init__(self, problem: Bilevel, coding: Coding | None = None) -> None:
+        self.fixed = problem.fixed
+        self.keys = list(problem.design)
+        variables = list(problem.design.values())
+        self.integer = np.array([not variable.is_continuous() for variable in variables], dtype=bool)
+        self.lower, self.upper = bounds_of(variables)
+        self.lower[self.integer] = np.ceil(self.lower[self.integer])
+        self.upper[self.integer] = np.floor(self.upper[self.integer])
+        for variable, crossed in zip(variables, self.lower > self.upper, strict=True):
+            if crossed:
+                raise InputError(f"{variable.name} has no value within its bounds. Correct them.")
+        self.initial = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
+        self._coding = [
+            ([self.keys.index(key) if key in self.keys else None for key in keys], decode)
+            for keys, decode in (problem.coding if coding is None else coding).items()
+            if any(key in self.keys for key in keys)
+        ]
+        coded = np.zeros(len(variables), dtype=bool)
+        coded[[place for places, _ in self._coding for place in places if place is not None]] = True
+        self.equalities = Equalities(
+            problem, np.minimum(self.upper - self.lower, 1e30) * ~(coded | self.integer)
+        )
+        self.dependent = self.equalities.dependent
+        self._ranged = np.flatnonzero(~coded & ~np.isin(np.arange(len(coded)), self.dependent))
+
+        low, high = self.lower[self._ranged], self.upper[self._ranged]
+        if not np.isfinite(high - low).all():
+            low, high = implied_bounds(problem, [variables[place] for place in self._ranged])
+        self.without_range = [self.keys[i] for i in self._ranged[~np.isfinite(high - low)]]
+        # Good enough for starting points; the GA refuses a variable without a range.
+        centre = np.clip(np.nan_to_num(self.initial[self._ranged]), low, high)
+        reach = 10 * np.maximum(np.abs(centre), 1)
+        self._low = np.where(np.isfinite(low), low, centre - reach)
+        self._high = np.where(np.isfinite(high), high, centre + reach)
+
+        extra = sum(len(places) for places, _ in self._coding)
+        self.gene_count = len(self._ranged) + extra
+        self.levels = np.zeros(self.gene_count)  # how many values an integer gene has; 0 if continuous
+        whole = self.integer[self._ranged]
+        self._low[whole], self._high[whole] = np.ceil(self._low[whole]), np.floor(self._high[whole])
+        self.levels[: len(self._ranged)] = np.where(whole, self._high - self._low + 1, 0)
+
+    def require_ranges(self) -> None:
+        if self.without_range:
+            raise InputError(
+                f"The GA has no range for the design variable upper.{self.without_range[0]}. Give it both "
+                "bounds, or use --method mpec."
+            )
+
+    def decode(self, genes: Array) -> Array:
+        genes = np.where(genes < 1e-9, 0.0, np.where(genes > 1 - 1e-9, 1.0, genes))
+        designs = np.zeros((len(genes), len(self.keys)))
+        used = len(self._ranged)
+        shares, levels = genes[:, :used], self.levels[:used]
+        stepped = np.minimum(self._low + np.floor(shares * levels), self._high)
+        designs[:, self._ranged] = np.where(levels > 0, stepped, self._low * (1 - shares) + self._high * shares)
+        for places, decode in self._coding:
+            values = np.array([_decoded(decode, row) for row in genes[:, used : used + len(places)].tolist()])
+            for column, place in enumerate(places):
+                if place is not None:
+                    designs[:, place] = values[:, column]
+            used += len(places)
+        return self.settle(designs)
+
+    def near_zero(self, gene: int) -> Array:
+        """Values of a gene whose range is so wide that even spacing would step over all of ordinary size."""
+        if gene >= len(self._ranged) or self.levels[gene] or self._high[gene] - self._low[gene] <= 200:
+            return np.empty(0)
+        low, high = self._low[gene], self._high[gene]
+        sizes = 10 ** np.arange(-1, np.log10((high - low) / 30), 0.5)[:24]
+        genes = (np.clip(0, low, high) + np.append(sizes, -sizes) - low) / (high - low)
+        return genes[(genes > 0) & (genes < 1)]
+
+    def settle(self, designs: Array) -> Array:
+        """Within bounds, whole where they must be, and with the dependent variables following."""
+        designs = np.clip(np.where(self.integer, np.round(designs), designs), self.lower, self.upper)
+        if self.dependent:
+            values = self.equalities.follow(designs)
+            held = np.clip(values, self.lower[self.dependent], self.upper[self.dependent])
+            designs[:, self.dependent] = np.where(np.abs(values - held) < 1e-12, held, values)
+        return designs + 0.0
+
+    def room(self, designs: Array) -> Array:
+        """How far the dependent variables are inside their finite bounds. Negative is outside."""
+        room = np.hstack([(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]])
+        return room[:, np.isfinite(np.concatenate([self.lower[self.dependent], self.upper[self.dependent]]))]
+
+    def tidier(self, design: Array) -> list[Array]:
+        """Plainer designs that may be as good, plainest first: at initial values, rounded, on bounds."""
+        near = 1e-6 * np.minimum(self.upper - self.lower, np.maximum(np.abs(design), 1))
+        snapped = np.where(design - self.lower <= near, self.lower, design)
+        snapped = np.where(self.upper - snapped <= near, self.upper, snapped)
+        rounded = [float(f"{value:.8g}") for value in snapped]
+        options = self.settle(
+            np.array([np.where(np.isnan(self.initial), snapped, self.initial), rounded, snapped])
+        )
+        kept = {o.tobytes(): o for o in options if (o != design).any() and (self.room(o[None]) >= 0).all()}
+        return list(kept.values())
+
+    def named(self, design: Array) -> dict[str, float]:
+        values = zip(self.keys, design.tolist(), self.integer, strict=True)
+        return self.fixed | {key: int(value) if whole else value for key, value, whole in values}
+
+
+def _decoded(decode: Any, genes: list[float]) -> list[float]:
+    try:
+        values = [float(value) for value in decode(*genes)]
+    except ArithmeticError:
+        return [math.nan] * len(genes)
+    except Exception as error:
+        raise InputError(
+            f"The formulation's coding failed on the genes {genes}: {error!r}. Correct it."
+        ) from error
+    if len(values) != len(genes):
+        raise InputError(
+            f"The formulation's coding gave {len(values)} values for {len(genes)} keys. Match them."
+        )
+    return values

@@ -1,0 +1,1 @@
+"""From a design to the follower's response: solving, polishing and choosing among ties."""

@@ -1,0 +1,1 @@
+"""The genetic algorithms. They use nothing of the single-level reformulation."""

@@ -1,0 +1,105 @@
+"""The two sets of genetic operators. Equation numbers are the paper's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.follower.responder import Response, Standing
+
+Rng = np.random.Generator
+Population = tuple[Array, list[Response]]
+
+
+@dataclass(frozen=True)
+class Paper:
+    """The paper's algorithm, with Table 3's defaults and Eq. 15 corrected."""
+
+    population: int = 32
+    generations: int = 64
+    crossover: float = 0.4
+    mutation: float = 0.15
+
+    def first(self, rng: Rng, gene_count: int) -> Array:
+        return rng.random((self.population, gene_count))
+
+    def breed(self, rng: Rng, parents: Population, generation: int) -> Array:
+        genes = parents[0].copy()
+        for i in np.flatnonzero(rng.random(len(genes)) < self.mutation):
+            genes[i] = mutate(genes[i], rng.random(genes[i].shape), rng.random())
+        chosen = rng.permutation(np.flatnonzero(rng.random(len(genes)) < self.crossover))
+        for i, j in zip(chosen[::2], chosen[1::2], strict=False):
+            genes[i], genes[j] = cross(genes[i], genes[j], rng.random())
+        return genes
+
+    def select(self, rng: Rng, parents: Population, children: Population, generation: int) -> Population:
+        genes, responses = children
+        chosen = rng.choice(len(genes), size=len(genes), p=roulette(responses))
+        return genes[chosen], [responses[i] for i in chosen]
+
+
+def mutate(chromosome: Array, stranger: Array, epsilon: float) -> Array:
+    """Eq. 12."""
+    return (1 - epsilon**2) * chromosome + epsilon**2 * stranger
+
+
+def cross(first: Array, second: Array, epsilon: float) -> tuple[Array, Array]:
+    """Eq. 13 and 14."""
+    return mutate(second, first, epsilon), mutate(first, second, epsilon)
+
+
+def roulette(responses: list[Response]) -> Array:
+    """Eq. 15 with Φmax − Φ for the printed Φ − Φmin, which favours the worst. Only the best tier may win."""
+    standings, values = np.array([response.rank for response in responses]).T
+    eligible = standings == standings.min()
+    weights = np.where(eligible, values[eligible].max() - values, 0.0)
+    weights = (weights / weights.max()) ** 2 if weights.any() else eligible.astype(float)
+    return weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Differential:
+    """Elitist, with steps taken from differences within the population, and bounds that can be reached.
+
+    Half of the population breeds each generation, which leaves half of the budget for refinement.
+    """
+
+    population: int = 32
+    generations: int = 64
+    crossover: float = 0.9
+    mutation: float = 0.15
+
+    def first(self, rng: Rng, gene_count: int) -> Array:
+        return spread_out(rng, self.population, gene_count)
+
+    def breed(self, rng: Rng, parents: Population, generation: int) -> Array:
+        genes, responses = parents
+        own = genes[generation % 2 :: 2]
+        count, gene_count = own.shape
+        order = sorted(range(len(genes)), key=lambda i: responses[i].rank)
+        leaders = genes[rng.choice(order[: max(2, len(genes) // 4)], count)]
+        first, second = (genes[rng.integers(len(genes), size=count)] for _ in range(2))
+        trial = own + rng.uniform(0.4, 1.0, (count, 1)) * (leaders - own + first - second)
+        inherited = rng.random(own.shape) >= self.crossover
+        inherited[np.arange(count), rng.integers(gene_count, size=count)] = False
+        trial = np.where(inherited, own, trial)
+        for i in np.flatnonzero(rng.random(count) < self.mutation):
+            trial[i, rng.integers(gene_count)] = rng.uniform(-0.1, 1.1)
+        # Always stopping on the bound would let an edge swallow the population.
+        edge = np.clip(trial, 0, 1)
+        trial = np.where((edge != trial) & (rng.random(own.shape) < 0.7), (own + edge) / 2, edge)
+        return np.where(np.minimum(trial, 1 - trial) < 1e-4, np.round(trial), trial)
+
+    def select(self, rng: Rng, parents: Population, children: Population, generation: int) -> Population:
+        genes, responses = parents[0].copy(), list(parents[1])
+        for i, child, response in zip(range(generation % 2, len(genes), 2), *children, strict=True):
+            if response.rank <= responses[i].rank and response.standing != Standing.FAILED:
+                genes[i], responses[i] = child, response
+        return genes, responses
+
+
+def spread_out(rng: Rng, count: int, gene_count: int) -> Array:
+    """A Latin hypercube whose outermost slices lie on the bounds."""
+    slices = rng.permuted(np.tile(np.arange(count), (gene_count, 1)), axis=1).T
+    genes = (slices + rng.random((count, gene_count))) / count
+    return np.where(slices == 0, 0.0, np.where(slices == count - 1, 1.0, genes)) if count > 7 else genes

@@ -1,0 +1,1 @@
+"""Local solves of the single-level reformulation."""

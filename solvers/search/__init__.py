@@ -1,0 +1,1 @@
+"""What the GA and the MPEC share: ranking designs, and turning the best into a result."""

@@ -7,8 +7,9 @@ if TYPE_CHECKING:
     from hovtcs.experiments.api import check, crosscheck, evaluate, new, solve
     from hovtcs.experiments.batch.run import sweep
     from hovtcs.experiments.batch.store import SweepStopped
-    from hovtcs.experiments.paper import Reproduction, reproduce
-    from hovtcs.experiments.policies import Comparison, compare
+    from hovtcs.experiments.paper.reproduction import Reproduction, reproduce
+    from hovtcs.experiments.planning.comparison import Comparison
+    from hovtcs.experiments.planning.policies import compare
     from hovtcs.models.inputs.errors import InputError
     from hovtcs.solvers.crosscheck import CrossCheck
     from hovtcs.solvers.diagnostics import Diagnosis
@@ -23,8 +24,9 @@ _HOMES = {
     "experiments.api": ("check", "crosscheck", "evaluate", "new", "solve"),
     "experiments.batch.run": ("sweep",),
     "experiments.batch.store": ("SweepStopped",),
-    "experiments.paper": ("Reproduction", "reproduce"),
-    "experiments.policies": ("Comparison", "compare"),
+    "experiments.paper.reproduction": ("Reproduction", "reproduce"),
+    "experiments.planning.comparison": ("Comparison",),
+    "experiments.planning.policies": ("compare",),
     "models.inputs.errors": ("InputError",),
     "solvers.crosscheck": ("CrossCheck",),
     "solvers.diagnostics": ("Diagnosis",),

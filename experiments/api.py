@@ -1,7 +1,6 @@
 """The commands that work on one scenario. Bad input raises `InputError`; anything else is in the result."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
 
 from hovtcs.experiments.case import Case, unread_warnings
@@ -19,15 +18,13 @@ from hovtcs.experiments.inputs import (
     load_scenario,
     output_folder,
 )
+from hovtcs.experiments.planning.saving import against_best_lanes, against_same_lanes
 from hovtcs.models.contract.agreement import TOLERANCE
 from hovtcs.models.contract.formulation import PAPER_FILE, REAL_FILE
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.crosscheck import CrossCheck, cross_check
 from hovtcs.solvers.diagnostics import Diagnosis, Finding, diagnose
 from hovtcs.solvers.result import Result
-
-_CHARGES = ("lov_credits", "hov_credits")
 
 
 def evaluate(
@@ -40,9 +37,7 @@ def evaluate(
 ) -> Result:
     """The equilibrium of one design."""
     case = _case(scenario, overrides, model, solver)
-    result = case.evaluate(checked_settings("design", design))
-    without = {key: value for key, value in result.design.items() if key not in _CHARGES}
-    return _with_saving(case, lambda plain: plain.evaluate(without), result)[0]
+    return against_same_lanes(case, case.evaluate(checked_settings("design", design)))
 
 
 def solve(
@@ -60,9 +55,9 @@ def solve(
     method, seed = checked_method(method), checked_count("seed", seed)
     case = _case(scenario, overrides, model, solver)
     folder = None if plot is None else output_folder(plot)
-    result = _with_saving(case, _best_without_credits, case.solve(method, seed, progress))[0]
+    result = against_best_lanes(case, case.solve(method, seed, progress))[0]
     if folder and result.ok:
-        from hovtcs.experiments.search_plots import plot_search
+        from hovtcs.experiments.planning.search_plots import plot_search
 
         plot_search(case, result, folder)
     return result
@@ -92,7 +87,7 @@ def crosscheck(
         return progress and (lambda done, total: progress(100 * number + 100 * done // total, 300))
 
     found = case.solve(method, seed, third(0)), case.solve("mpec", progress=third(1))
-    ga, mpec = _with_saving(case, _best_without_credits, *found)
+    ga, mpec = against_best_lanes(case, *found)
     return cross_check(case.follower, ga, mpec, tolerance, time_limit)
 
 
@@ -124,33 +119,3 @@ def _case(
 ) -> Case:
     formulation = load_formulation(model)
     return Case(formulation, load_scenario(formulation, scenario, overrides), solver)
-
-
-def _best_without_credits(plain: Case) -> Result:
-    """With a budget of its own: a small one will do for the lane share alone, and a starved one would not."""
-    alone = plain.follower.problem.design.keys() <= {"hov_ratio", "managed_lanes"}
-    return plain.solve("ga", settings=GaSettings(population=16, generations=8) if alone else GaSettings())
-
-
-def _with_saving(case: Case, run: Callable[[Case], Result], *results: Result) -> tuple[Result, ...]:
-    """The results with their saving against what `run` gives under policy `hov`, where that has a meaning."""
-
-    def has_charges(some: Case) -> bool:
-        return any(key in some.follower.problem.design for key in _CHARGES)
-
-    if not (case.scenario.policy == "credits" and has_charges(case) and any(result.ok for result in results)):
-        return results
-    try:
-        plain = case.varied(policy="hov")
-        baseline = None if has_charges(plain) else run(plain)
-    except InputError:
-        baseline = None  # an edited formulation need not have a policy without credits
-    if baseline is None or not baseline.ok or baseline.objective is None:
-        return results
-    sense = case.follower.problem.sense
-    return tuple(
-        each
-        if each.objective is None
-        else replace(each, saving=sense * (baseline.objective - each.objective) + 0.0)
-        for each in results
-    )

@@ -7,9 +7,9 @@ from typing import Any
 
 from hovtcs.experiments.batch.store import COMPARISON, FIGURES, REPORT, RESULTS
 from hovtcs.experiments.batch.tables import Row, Tables
-from hovtcs.experiments.figures import COLOURS, chart, shortened
-from hovtcs.experiments.formatting import counted, csv_cell, number
-from hovtcs.experiments.pages import Section, write_page
+from hovtcs.experiments.reports.figures import COLOURS, chart, shortened
+from hovtcs.experiments.reports.formatting import counted, csv_cell, number
+from hovtcs.experiments.reports.pages import Section, write_page
 from hovtcs.models.contract.agreement import TOLERANCE
 
 _MOST_LISTED = 100

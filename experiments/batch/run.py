@@ -11,8 +11,8 @@ from hovtcs.experiments.batch.plan import Plan, make_plan
 from hovtcs.experiments.batch.pools import Pool, Tasks
 from hovtcs.experiments.batch.store import FORMAT_VERSION, REPORT, RESULTS, Store, SweepStopped
 from hovtcs.experiments.batch.tables import Row, Tables
-from hovtcs.experiments.formatting import counted
 from hovtcs.experiments.inputs import PathLike, Progress, Settings
+from hovtcs.experiments.reports.formatting import counted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from hovtcs.experiments.batch.plan import Plan
-from hovtcs.experiments.formatting import Replacing, json_text
 from hovtcs.experiments.inputs import PathLike, output_folder
+from hovtcs.experiments.reports.formatting import Replacing, json_text
 from hovtcs.models.inputs.errors import InputError
 
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from typing import Any
 
 from hovtcs.experiments.batch.plan import Plan
 from hovtcs.experiments.batch.store import COMPARISON, RESULTS, Record, Store
-from hovtcs.experiments.formatting import write_csv
+from hovtcs.experiments.reports.formatting import write_csv
 from hovtcs.models.contract.agreement import TOLERANCE, difference
 from hovtcs.models.inputs.settings import RUN_COLUMNS, known_keys, make_scenario, plain
 

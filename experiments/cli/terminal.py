@@ -8,7 +8,7 @@ from typing import Any
 
 import typer
 
-from hovtcs.experiments.formatting import json_text, printable
+from hovtcs.experiments.reports.formatting import json_text, printable
 from hovtcs.models.inputs.errors import InputError
 
 

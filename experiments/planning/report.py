@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from hovtcs.experiments.formatting import MISSING, Replacing, json_text, number, text_table, write_csv
-from hovtcs.experiments.policies import Alternative, Comparison, title
-from hovtcs.experiments.summary import paragraph
+from hovtcs.experiments.planning.comparison import Alternative, Comparison, title
+from hovtcs.experiments.reports.formatting import MISSING, Replacing, json_text, number, text_table, write_csv
+from hovtcs.experiments.reports.summary import paragraph
 from hovtcs.models.contract.agreement import difference
 
 _OUTCOMES = {
@@ -45,7 +45,7 @@ def describe_comparison(comparison: Comparison) -> str:
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> None:
-    from hovtcs.experiments.pages import Section, write_page
+    from hovtcs.experiments.reports.pages import Section, write_page
 
     rows = [_flat(each) for each in comparison.alternatives]
     header = list(dict.fromkeys(key for row in rows for key in row))
@@ -124,7 +124,7 @@ def _signed(gain: float) -> str:
 
 
 def _gains_chart(comparison: Comparison, folder: Path) -> Path:
-    from hovtcs.experiments.figures import COLOURS, chart, shortened
+    from hovtcs.experiments.reports.figures import COLOURS, chart, shortened
 
     shown = [each for each in comparison.alternatives[1:] if each.best and each.gains]
     classes = list(shown[0].gains)

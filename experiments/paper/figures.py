@@ -4,7 +4,7 @@ import statistics
 from pathlib import Path
 
 from hovtcs.experiments.batch.tables import Row
-from hovtcs.experiments.figures import COLOURS, chart
+from hovtcs.experiments.reports.figures import COLOURS, chart
 
 Captioned = tuple[Path, str]
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from hovtcs import experiments
-from hovtcs.experiments.terminal import finish, tell, working
+from hovtcs.experiments.cli.terminal import finish, tell, working
 
 app = typer.Typer(
     help="Design carpool lanes and tradable credit schemes.\n\n"
@@ -86,7 +86,7 @@ def crosscheck(
 ) -> None:
     """The GA against the MPEC, with a global bound."""
     with working("GA, MPEC and bound") as progress:
-        from hovtcs.experiments.summary import describe_crosscheck
+        from hovtcs.experiments.reports.summary import describe_crosscheck
 
         result = experiments.crosscheck(
             scenario,
@@ -113,7 +113,7 @@ def compare(
 ) -> None:
     """Every policy side by side, and who gains."""
     with working("Comparing") as progress:
-        from hovtcs.experiments.policy_report import describe_comparison
+        from hovtcs.experiments.planning.report import describe_comparison
 
         result = experiments.compare(
             scenario, method=method, seed=seed, out=out, **_shared(settings, model, solver, progress)
@@ -190,7 +190,7 @@ def new(
 def check(scenario: Scenario = None, settings: Set = None, model: Model = None, as_json: Json = False) -> None:
     """What is wrong with a formulation."""
     with working("Checking"):
-        from hovtcs.experiments.summary import describe_diagnosis
+        from hovtcs.experiments.reports.summary import describe_diagnosis
 
         result = experiments.check(scenario, overrides=_values(settings), model=model)
     finish(result, as_json, describe_diagnosis)
@@ -209,7 +209,7 @@ def _shared(
 
 
 def _finish_result(result: "experiments.Result", as_json: bool) -> None:
-    from hovtcs.experiments.summary import describe_result
+    from hovtcs.experiments.reports.summary import describe_result
 
     tell("Warning", result.warnings)
     tell("No verified answer", [result.reason] if result.reason else [])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jinja2
 
-from hovtcs.experiments.formatting import Replacing
+from hovtcs.experiments.reports.formatting import Replacing
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,6 @@ class Section:
 def write_page(path: Path, title: str, lead: str, sections: Sequence[Section]) -> None:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.filters["embedded"] = lambda png: base64.b64encode(png.read_bytes()).decode()
-    template = resources.files("hovtcs.experiments").joinpath("page.html").read_text(encoding="utf-8")
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     with Replacing(path) as file:
         file.write(environment.from_string(template).render(title=title, lead=lead, sections=sections))

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 
-from hovtcs.experiments.formatting import label_and_unit, number, printable, text_table
+from hovtcs.experiments.reports.formatting import label_and_unit, number, printable, text_table
 from hovtcs.solvers.crosscheck import CrossCheck
 from hovtcs.solvers.diagnostics import Diagnosis
 from hovtcs.solvers.result import Result

@@ -6,17 +6,17 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from hovtcs.experiments import paper_tables
 from hovtcs.experiments.batch.plan import Plan, make_plan
 from hovtcs.experiments.batch.pools import Pool
 from hovtcs.experiments.batch.run import run_plan
 from hovtcs.experiments.batch.store import FIGURES, FORMAT_VERSION, REPORT
 from hovtcs.experiments.batch.tables import Row
 from hovtcs.experiments.case import Case
-from hovtcs.experiments.formatting import write_csv
 from hovtcs.experiments.inputs import PathLike, Progress, load_formulation, load_scenario, output_folder
-from hovtcs.experiments.pages import Section, write_page
-from hovtcs.experiments.paper_figures import charges_figure, sweep_figures
+from hovtcs.experiments.paper import tables as paper_tables
+from hovtcs.experiments.paper.figures import charges_figure, sweep_figures
+from hovtcs.experiments.reports.formatting import write_csv
+from hovtcs.experiments.reports.pages import Section, write_page
 from hovtcs.models.inputs.errors import InputError
 
 # Each key's points in full and when quick, and the distance of the two points that straddle its jump.

@@ -7,7 +7,7 @@ from typing import Any
 from scipy.optimize import brentq
 
 from hovtcs.experiments.case import Case
-from hovtcs.experiments.formatting import number
+from hovtcs.experiments.reports.formatting import number
 from hovtcs.solvers.result import Result
 
 _TABLE_4 = {

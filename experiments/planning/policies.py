@@ -1,10 +1,9 @@
 """Every policy at its best design, against general lanes."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 from hovtcs.experiments.case import Case
-from hovtcs.experiments.formatting import counted, label_and_unit, number
 from hovtcs.experiments.inputs import (
     PathLike,
     Progress,
@@ -16,13 +15,14 @@ from hovtcs.experiments.inputs import (
     load_scenario,
     output_folder,
 )
+from hovtcs.experiments.planning.comparison import GENERAL, Alternative, Comparison, title
+from hovtcs.experiments.reports.formatting import counted, label_and_unit, number
 from hovtcs.models.contract.agreement import difference
 from hovtcs.models.contract.formulation import Formulation, RealCorridor
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
-from hovtcs.solvers.result import FORMAT_VERSION, Result
+from hovtcs.solvers.result import Result
 
-GENERAL = "General lanes"
 _MANAGED: dict[str, dict[str, Any]] = {
     "HOV 2+": {"policy": "hov", "occupancy": 2.0},
     "HOV 3+": {"policy": "hov", "occupancy": 3.0},
@@ -30,39 +30,6 @@ _MANAGED: dict[str, dict[str, Any]] = {
     "Credits": {"policy": "credits"},
 }
 _SAME = 1e-7
-
-
-@dataclass(frozen=True, kw_only=True)
-class Alternative:
-    """One policy at one design. `best` marks the policy's best; the others have a set number of lanes."""
-
-    name: str
-    policy: str
-    occupancy: float
-    best: bool
-    managed_lanes: int | None
-    status: str
-    reason: str | None
-    objective: float | None
-    design: dict[str, float]
-    results: dict[str, float | None]
-    persons_a_general_lane: float | None = None
-    persons_a_managed_lane: float | None = None
-    gains: dict[str, float] = field(default_factory=dict)  # by class: money a commuter, payments included
-    warnings: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Comparison:
-    ok: bool
-    best: str | None
-    verdict: str
-    alternatives: tuple[Alternative, ...]
-    warnings: tuple[str, ...]
-    labels: dict[str, str] = field(repr=False)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **asdict(self)}
 
 
 def compare(
@@ -99,7 +66,7 @@ def compare(
         alternatives += _with_best_marked(found, general.follower.problem.sense)
     comparison = _judged(alternatives, labels, general.follower.problem.sense)
     if folder:
-        from hovtcs.experiments.policy_report import write_comparison
+        from hovtcs.experiments.planning.report import write_comparison
 
         write_comparison(comparison, folder)
     return comparison
@@ -215,10 +182,3 @@ def _judged(alternatives: list[Alternative], labels: dict[str, str], sense: int)
         warnings=tuple(f"{'; '.join(names)}: {text}" for text, names in remarks.items()),
         labels=labels,
     )
-
-
-def title(alternative: Alternative) -> str:
-    count = alternative.managed_lanes
-    if count is None or alternative.name == GENERAL:
-        return alternative.name
-    return f"{alternative.name}, {counted(count, 'lane')}"

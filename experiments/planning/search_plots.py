@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from hovtcs.experiments.case import Case
-from hovtcs.experiments.figures import COLOURS, chart
-from hovtcs.experiments.formatting import write_csv
+from hovtcs.experiments.reports.figures import COLOURS, chart
+from hovtcs.experiments.reports.formatting import write_csv
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.result import Result

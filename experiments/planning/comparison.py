@@ -1,0 +1,49 @@
+"""What `compare` returns."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from hovtcs.experiments.reports.formatting import counted
+from hovtcs.solvers.result import FORMAT_VERSION
+
+GENERAL = "General lanes"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alternative:
+    """One policy at one design. `best` marks the policy's best; the others have a set number of lanes."""
+
+    name: str
+    policy: str
+    occupancy: float
+    best: bool
+    managed_lanes: int | None
+    status: str
+    reason: str | None
+    objective: float | None
+    design: dict[str, float]
+    results: dict[str, float | None]
+    persons_a_general_lane: float | None = None
+    persons_a_managed_lane: float | None = None
+    gains: dict[str, float] = field(default_factory=dict)  # by class: money a commuter, payments included
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    ok: bool
+    best: str | None
+    verdict: str
+    alternatives: tuple[Alternative, ...]
+    warnings: tuple[str, ...]
+    labels: dict[str, str] = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, **asdict(self)}
+
+
+def title(alternative: Alternative) -> str:
+    count = alternative.managed_lanes
+    if count is None or alternative.name == GENERAL:
+        return alternative.name
+    return f"{alternative.name}, {counted(count, 'lane')}"

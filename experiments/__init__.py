@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from hovtcs.experiments.planning.comparison import Comparison
     from hovtcs.experiments.planning.policies import compare
     from hovtcs.models.inputs.errors import InputError
-    from hovtcs.solvers.crosscheck import CrossCheck
-    from hovtcs.solvers.diagnostics import Diagnosis
+    from hovtcs.solvers.api import CrossCheck, Diagnosis
     from hovtcs.solvers.result import Result
 
 __all__ = [
@@ -28,8 +27,7 @@ _HOMES = {
     "experiments.planning.comparison": ("Comparison",),
     "experiments.planning.policies": ("compare",),
     "models.inputs.errors": ("InputError",),
-    "solvers.crosscheck": ("CrossCheck",),
-    "solvers.diagnostics": ("Diagnosis",),
+    "solvers.api": ("CrossCheck", "Diagnosis"),
     "solvers.result": ("Result",),
 }
 

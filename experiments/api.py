@@ -22,8 +22,7 @@ from hovtcs.experiments.planning.saving import against_best_lanes, against_same_
 from hovtcs.models.contract.agreement import TOLERANCE
 from hovtcs.models.contract.formulation import PAPER_FILE, REAL_FILE
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.solvers.crosscheck import CrossCheck, cross_check
-from hovtcs.solvers.diagnostics import Diagnosis, Finding, diagnose
+from hovtcs.solvers.api import CrossCheck, Diagnosis, Finding, diagnose
 from hovtcs.solvers.result import Result
 
 
@@ -88,7 +87,7 @@ def crosscheck(
 
     found = case.solve(method, seed, third(0)), case.solve("mpec", progress=third(1))
     ga, mpec = against_best_lanes(case, *found)
-    return cross_check(case.follower, ga, mpec, tolerance, time_limit)
+    return case.compiled.cross_check(ga, mpec, tolerance, time_limit)
 
 
 def check(

@@ -9,13 +9,8 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
-from hovtcs.solvers.designs.given import complete_design
-from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower
-from hovtcs.solvers.ga.driver import run_ga
-from hovtcs.solvers.mpec.driver import run_mpec
+from hovtcs.solvers.api import Compiled
 from hovtcs.solvers.result import Result
-from hovtcs.solvers.search.conclusion import evaluate_design
 
 
 class Case:
@@ -37,21 +32,19 @@ class Case:
                 if key not in design:
                     raise InputError(f"The formulation has no design variable '{key}' to hold.")
                 design[key].fix(value)
-        self.follower = Follower(Bilevel(model), solver)
+        self.problem = Bilevel(model)
+        self.compiled = Compiled(self.problem, solver)
 
     def varied(self, held: Mapping[str, float] | None = None, **changes: Any) -> Self:
         return type(self)(self.formulation, self.scenario.model_copy(update=changes), self.solver, held)
 
     def evaluate(self, design: Mapping[str, Any]) -> Result:
-        space = DesignSpace(self.follower.problem)
-        return self._warned(evaluate_design(self.follower, space, complete_design(space, design)))
+        return self._warned(self.compiled.evaluate(design))
 
     def solve(
         self, method: str, seed: int = 0, progress: Progress | None = None, settings: GaSettings | None = None
     ) -> Result:
-        if method == "mpec":
-            return self._warned(run_mpec(self.follower, progress))
-        return self._warned(run_ga(self.follower, method, settings or self.scenario.ga, seed, progress))
+        return self._warned(self.compiled.solve(method, settings or self.scenario.ga, seed, progress))
 
     def _warned(self, result: Result) -> Result:
         return replace(result, warnings=(*self._warnings, *result.warnings))

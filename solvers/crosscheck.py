@@ -4,12 +4,15 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from hovtcs.models.contract.agreement import difference
-from hovtcs.solvers.bound import stages as scip
-from hovtcs.solvers.designs.given import complete_design
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.bound.stages import Bound, global_bound
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower, Standing
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import FORMAT_VERSION, Result
+from hovtcs.solvers.tolerances import CERTIFIED, SAME_ANSWER
 
 # An optimum is flat, so its position is far less sharp than its value.
 _SAME_QUANTITY = 1e-2
@@ -38,14 +41,19 @@ class CrossCheck:
 def cross_check(
     follower: Follower, ga: Result, mpec: Result, tolerance: float, time_limit: float
 ) -> CrossCheck:
-    sense = follower.problem.sense
-    verified = {name: result for name, result in (("ga", ga), ("mpec", mpec)) if result.ok}
-    values = {name: sense * (result.objective or 0.0) for name, result in verified.items()}
-    if not verified:
+    space, results = DesignSpace(follower.problem), {"ga": ga, "mpec": mpec}
+    # Neither method is blamed, and nothing is certified, on a number that a fresh solve does not give.
+    answers = {name: follower.answer(_design(space, result)) for name, result in results.items() if result.ok}
+    for name, answer in answers.items():
+        if contradiction := _contradiction(follower, name, results[name], answer):
+            return CrossCheck(ok=False, agree=False, verdict=contradiction, ga=ga, mpec=mpec)
+    if not answers:
         verdict = f"Neither method has a verified answer. {ga.reason}"
         return CrossCheck(ok=False, agree=False, verdict=verdict, ga=ga, mpec=mpec)
-    better = min(values, key=values.__getitem__)
-    apart = difference(values["ga"], values["mpec"]) if len(verified) == 2 else None
+    values = {name: answer.objective for name, answer in answers.items()}
+    better, apart = min(values, key=values.__getitem__), None
+    if len(values) == 2:
+        apart = abs(values["ga"] - values["mpec"]) / max(map(follower.size_of, values.values()))
     agree = apart is not None and apart <= tolerance
     differing = tuple(key for key in ga.identified if apart is not None and not _same(ga, mpec, key))
     verdict = _agreement(differing) if agree else _disagreement(ga, mpec, better, apart)
@@ -59,7 +67,25 @@ def cross_check(
         ga=ga,
         mpec=mpec,
     )
-    return _with_bound(check, follower, verified[better], values[better], time_limit)
+    bound = global_bound(follower, space, answers[better], time_limit)
+    return _with_rival(
+        _with_bound(check, follower, answers[better], bound), follower, space, answers[better], bound
+    )
+
+
+def _design(space: DesignSpace, result: Result) -> Array:
+    return np.array([result.design[key] for key in space.keys], dtype=float)
+
+
+def _contradiction(follower: Follower, name: str, result: Result, answer: Response) -> str | None:
+    fresh = follower.problem.sense * answer.objective
+    feasible = answer.standing == Standing.FEASIBLE
+    if feasible and abs(fresh - (result.objective or 0.0)) <= SAME_ANSWER * follower.size_of(fresh):
+        return None
+    return (
+        f"The {name.upper()} reports {result.objective:.10g}, but a fresh solve of its design gives "
+        f"{f'{fresh:.10g}' if feasible else 'no feasible answer'}. Trust neither number."
+    )
 
 
 def _same(ga: Result, mpec: Result, key: str) -> bool:
@@ -91,30 +117,38 @@ def _disagreement(ga: Result, mpec: Result, better: str, apart: float | None) ->
     return f"GA and MPEC disagree: the {better.upper()} is better by {apart:.1e}. Likely cause: {cause}."
 
 
-def _with_bound(
-    check: CrossCheck, follower: Follower, best: Result, value: float, time_limit: float
+def _with_bound(check: CrossCheck, follower: Follower, best: Response, bound: Bound) -> CrossCheck:
+    def said(*sentences: str, **changes: Any) -> CrossCheck:
+        return replace(check, verdict=" ".join([check.verdict, *sentences]), **changes)
+
+    if bound.trouble:
+        return said(
+            f"Not certified: {bound.trouble}. Try other units, or tighter bounds on the variables.", ok=False
+        )
+    if bound.value is None:
+        return said(
+            "There is no global bound:", *(bound.limits or ["SCIP found no finite one within the time limit."])
+        )
+    gap = (best.objective - bound.value) / follower.size_of(best.objective)
+    check = replace(check, bound=follower.problem.sense * bound.value + 0.0, gap=gap, bound_source=bound.source)
+    if gap <= CERTIFIED:
+        return said(
+            f"{'The optimum' if check.agree else 'The better one'} is certified global.", certified=True
+        )
+    return said(f"Not certified: a gap of {100 * gap:.3g} % to the bound remains.", *bound.limits)
+
+
+def _with_rival(
+    check: CrossCheck, follower: Follower, space: DesignSpace, best: Response, bound: Bound
 ) -> CrossCheck:
-    space, sense = DesignSpace(follower.problem), follower.problem.sense
-    response = follower.respond(complete_design(space, best.design)[None], afresh=True)[0]
-    found = scip.global_bound(
-        follower, space, replace(response, standing=Standing.FEASIBLE, objective=value), time_limit
-    )
-    if found.value is None:
-        return replace(check, verdict=f"{check.verdict} There is no global bound: {found.source}.")
-    gap = (value - found.value) / max(1.0, abs(value))
-    check = replace(check, bound=sense * found.value + 0.0, gap=gap, bound_source=found.source)
-    if gap <= scip.TOLERANCE:
-        subject = "The optimum" if check.agree else "The better one"
-        return replace(check, certified=True, verdict=f"{check.verdict} {subject} is certified global.")
-    check = replace(
-        check, verdict=f"{check.verdict} Not certified: a gap of {100 * gap:.3g} % to the bound remains."
-    )
-    if found.design is not None:
-        rival = follower.respond(space.settle(found.design[None]), afresh=True)[0]
-        if rival.standing == Standing.FEASIBLE and rival.objective < value - scip.TOLERANCE * max(
-            1.0, abs(value)
-        ):
-            design = " ".join(f"{key}={number:.10g}" for key, number in space.named(rival.design).items())
-            both = f"SCIP found a better design, with objective {sense * rival.objective:.10g}: {design}."
-            return replace(check, ok=False, verdict=f"{check.verdict} {both}")
+    """SCIP's own best design counts once a fresh solve confirms it."""
+    if check.certified or bound.point is None:
+        return check
+    design = space.settle(bound.point[0][None])[0]
+    for candidate in (design, *follower.breakpoints.near(design, bound.point[1], space.movable(design))):
+        rival = follower.answer(space.settle(candidate[None])[0])
+        if rival.standing == Standing.FEASIBLE and not follower.no_worse(best, rival, CERTIFIED):
+            named = " ".join(f"{key}={number!r}" for key, number in space.named(rival.design).items())
+            found = f"SCIP found a better design, with objective {follower.problem.sense * rival.objective:.10g}: {named}."
+            return replace(check, ok=False, verdict=f"{check.verdict} {found}")
     return check

@@ -12,11 +12,11 @@ from hovtcs.models.contract.bilevel import Bilevel, variables_in
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.named_solvers import silenced
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower, Response, Standing
-from hovtcs.solvers.ga.operators import spread_out
-from hovtcs.solvers.proof.convexity import find_nonconvexity
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import FORMAT_VERSION
 from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.search.sampling import spread_out
 from hovtcs.solvers.single_level.model import SingleLevel
 
 _SAMPLE = 48
@@ -74,17 +74,13 @@ def _own_findings(problem: Bilevel) -> Iterator[Finding]:
     responses = [response for response in responses if np.isfinite(response.design).all()]
     yield from _sample_findings(follower, responses)
     try:
-        SingleLevel(follower.conditions, space, responses)
+        SingleLevel(follower, space, responses)
     except InputError as error:
         yield Finding("warning", str(error))
 
 
 def _sample_findings(follower: Follower, responses: list[Response]) -> Iterator[Finding]:
-    c = follower.conditions
-    points = [r.state[: c.variable_count] if r.has_equilibrium else c.start for r in responses]
-    with np.errstate(all="ignore"):
-        nonconvex = find_nonconvexity(c, np.array([r.design for r in responses]), np.array(points))
-    if nonconvex:
+    if nonconvex := follower.nonconvexity(*responses):
         yield Finding("error", f"{nonconvex} No method here can verify the follower's response.")
     failed = sum(response.standing == Standing.FAILED for response in responses)
     if failed:

@@ -1,7 +1,7 @@
 """What the solvers return."""
 
-from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal, Self
 
 FORMAT_VERSION = 1
 
@@ -29,7 +29,9 @@ class Result:
     identified: dict[str, float | None] = field(default_factory=dict)
     saving: float | None = None
     residual: float | None = None
+    regret: float | None = None
     tied: bool = False
+    worst_objective: float | None = None  # among tied equilibria, where that differs
     evaluations: int = 0
     infeasible_designs: int = 0
     failed_designs: int = 0
@@ -41,6 +43,9 @@ class Result:
     @property
     def ok(self) -> bool:
         return self.status == "ok"
+
+    def warned(self, *warnings: str) -> Self:
+        return replace(self, warnings=(*self.warnings, *warnings))
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}

@@ -81,7 +81,7 @@ def run_plan(
 ) -> Outcome:
     """A list given as `rows` receives the results; without one they are never all in memory."""
     if plan.solver is not None and pool.is_local:
-        from hovtcs.solvers.backends.named_solvers import find_solver
+        from hovtcs.solvers.api import find_solver
 
         find_solver(plan.solver)
     try:

@@ -64,7 +64,7 @@ def reproduce(
     formulation = load_formulation(model)
     case = Case(formulation, load_scenario(formulation, None, None), solver)
     for key in _NEEDED:
-        if key not in case.follower.problem.report:
+        if key not in case.problem.report:
             raise InputError(
                 f"The paper's tables need '{key}' in the formulation's report. Start from `hovtcs new`."
             )

@@ -49,7 +49,7 @@ def compare(
     given = load_scenario(formulation, scenario, overrides)
     folder = None if out is None else output_folder(out)
     general = Case(formulation, given.model_copy(update={"policy": "general"}), solver)
-    if "hov_ratio" not in general.follower.problem.fixed:
+    if "hov_ratio" not in general.problem.fixed:
         raise InputError("compare needs a formulation that follows `policy`. Start from `hovtcs new --real`.")
     baseline = general.solve(method, seed)
     alternatives = [_alternative(GENERAL, general.scenario, baseline, baseline)]
@@ -63,8 +63,8 @@ def compare(
             labels |= result.labels
             if progress:
                 progress(place * len(counts) + len(found), len(_MANAGED) * len(counts))
-        alternatives += _with_best_marked(found, general.follower.problem.sense)
-    comparison = _judged(alternatives, labels, general.follower.problem.sense)
+        alternatives += _with_best_marked(found, general.problem.sense)
+    comparison = _judged(alternatives, labels, general.problem.sense)
     if folder:
         from hovtcs.experiments.planning.report import write_comparison
 

@@ -22,7 +22,7 @@ def against_best_lanes(case: Case, *results: Result) -> tuple[Result, ...]:
 
 def _best_without_credits(plain: Case) -> Result:
     """With a budget of its own: a small one will do for the lane share alone, and a starved one would not."""
-    alone = plain.follower.problem.design.keys() <= {"hov_ratio", "managed_lanes"}
+    alone = plain.problem.design.keys() <= {"hov_ratio", "managed_lanes"}
     return plain.solve("ga", settings=GaSettings(population=16, generations=8) if alone else GaSettings())
 
 
@@ -30,7 +30,7 @@ def _with_saving(case: Case, run: Callable[[Case], Result], *results: Result) ->
     """The results with their saving against what `run` gives under policy `hov`, where that has a meaning."""
 
     def has_charges(some: Case) -> bool:
-        return any(key in some.follower.problem.design for key in _CHARGES)
+        return any(key in some.problem.design for key in _CHARGES)
 
     if not (case.scenario.policy == "credits" and has_charges(case) and any(result.ok for result in results)):
         return results
@@ -41,7 +41,7 @@ def _with_saving(case: Case, run: Callable[[Case], Result], *results: Result) ->
         baseline = None  # an edited formulation need not have a policy without credits
     if baseline is None or not baseline.ok or baseline.objective is None:
         return results
-    sense = case.follower.problem.sense
+    sense = case.problem.sense
     return tuple(
         each
         if each.objective is None

@@ -17,7 +17,7 @@ _QUICK_SEARCH = GaSettings(population=16, generations=24)
 def plot_search(case: Case, result: Result, folder: Path) -> None:
     if result.history:
         _plot_convergence(result, folder)
-    if "hov_ratio" in case.follower.problem.design:
+    if "hov_ratio" in case.problem.design:
         _plot_profile(case, result, folder)
 
 
@@ -37,7 +37,7 @@ def _plot_convergence(result: Result, folder: Path) -> None:
 
 def _plot_profile(case: Case, result: Result, folder: Path) -> None:
     """At each share, the best that the other design variables can do."""
-    design, lanes = case.follower.problem.design, case.scenario.lanes
+    design, lanes = case.problem.design, case.scenario.lanes
     if lanes and "managed_lanes" in design:
         settings = [{"managed_lanes": float(count)} for count in range(lanes + 1)]
     else:

@@ -4,8 +4,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 
 from hovtcs.experiments.reports.formatting import label_and_unit, number, printable, text_table
-from hovtcs.solvers.crosscheck import CrossCheck
-from hovtcs.solvers.diagnostics import Diagnosis
+from hovtcs.solvers.api import CrossCheck, Diagnosis
 from hovtcs.solvers.result import Result
 
 _MOST_RESULTS = 60
@@ -23,7 +22,10 @@ def describe_result(result: Result) -> str:
     if not result.ok:
         title += " (NOT VERIFIED)"
     rows = _rows([result], lambda each: each.design) + [[]] + _outcome([result])
-    effort = f"Largest residual {result.residual:.0e}."
+    effort = f"Largest residual {result.residual:.0e}"
+    effort += (
+        "." if result.regret is None else f"; the follower could gain at most {result.regret:.0e} (regret)."
+    )
     if result.method:
         effort += (
             f" {result.evaluations:,} lower-level solves; {result.infeasible_designs:,} designs were "

@@ -18,6 +18,7 @@ class Batched:
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
         self._function = ca.Function("f", list(inputs), list(outputs))
+        self.widths = [each.numel() for each in inputs]
         self._sizes = [output.nnz() for output in outputs]
         self._buffers: dict[int, Any] = {}
 

@@ -39,6 +39,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         super().__init__()
         self.symbols = ComponentMap()
         self.named: list[Any] = []
+        self.kinks: list[list[Any]] = []  # the arguments of each abs and Expr_if
         self._freeze = freeze
         self._done: dict[int, Any] = {}
         self._owner = ""
@@ -82,6 +83,8 @@ class Translator(nodes.StreamBasedExpressionVisitor):
             self.named.append(node)
             self._done[id(node)] = args[0]
             return args[0]
+        if isinstance(node, nodes.AbsExpression | nodes.Expr_ifExpression):
+            self.kinks.append(args)
         for kind, apply in _OPERATORS:
             if isinstance(node, kind):
                 return apply(*args)

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import fbbt
+from pyomo.repn import generate_standard_repn
 
 from hovtcs.models.contract.bilevel import Bilevel, variables_in
 from hovtcs.models.contract.rows import Row
 from hovtcs.solvers.backends.compiled import Array, bounds_of
+from hovtcs.solvers.backends.highs import solve_lp
 from hovtcs.solvers.backends.named_solvers import silenced
-from hovtcs.solvers.backends.scipy_optimize import scipy_optimize
-from hovtcs.solvers.designs.equalities import linear_row
+from hovtcs.solvers.backends.sparse import Sparse
+
+_FEW = 200
 
 
 def implied_bounds(problem: Bilevel, wanted: list[Any]) -> tuple[Array, Array]:
@@ -22,7 +25,7 @@ def implied_bounds(problem: Bilevel, wanted: list[Any]) -> tuple[Array, Array]:
     try:
         _propagate(rows)
         if not np.isfinite(bounds_of(wanted)).all():
-            _close_by_linear_programs(rows, variables)
+            _close_by_linear_programs(rows, variables, wanted)
             _propagate(rows)
         return bounds_of(wanted)
     finally:
@@ -41,17 +44,27 @@ def _propagate(rows: list[Row]) -> None:
                 fbbt(constraint)
 
 
-def _close_by_linear_programs(rows: list[Row], variables: list[Any]) -> None:
+def _close_by_linear_programs(rows: list[Row], variables: list[Any], wanted: list[Any]) -> None:
     """Propagation looks at one row at a time, so it misses a bound that only several rows give together."""
-    optimize = scipy_optimize()
     places = {id(variable): place for place, variable in enumerate(variables)}
-    linear = []
-    for row in rows:
-        if (entries := linear_row(row.body, places)) is not None:
-            weights, most = entries[:-1], entries[-1]
-            linear.append(optimize.LinearConstraint(weights, most if row.equality else -np.inf, most))
-    region = {"constraints": linear, "bounds": optimize.Bounds(*bounds_of(variables))}
-    for variable, direction in zip(variables, np.eye(len(variables)), strict=True):
+    forms = [(row, generate_standard_repn(row.body, quadratic=False)) for row in rows]
+    forms = [(row, form) for row, form in forms if form.is_linear()]
+    matrix = Sparse(
+        np.array([i for i, (_, form) in enumerate(forms) for _ in form.linear_vars], dtype=int),
+        np.array([places[id(variable)] for _, form in forms for variable in form.linear_vars], dtype=int),
+        np.array([weight for _, form in forms for weight in form.linear_coefs], dtype=float),
+        (len(forms), len(variables)),
+    )
+    most = np.array([-form.constant for _, form in forms], dtype=float)
+    limits = np.where([row.equality for row, _ in forms], most, -np.inf), most
+    bounds, sizes = bounds_of(variables), np.ones(len(variables))
+    # On a small model every variable is closed, since a curved row may hand its bound on to a wanted one.
+    for variable in variables if len(variables) <= _FEW else wanted:
+        direction = 1.0 * (np.arange(len(variables)) == places[id(variable)])
         for known, sign, limit in ((variable.lb, 1, variable.setlb), (variable.ub, -1, variable.setub)):
-            if known is None and (extreme := optimize.milp(sign * direction, **region)).success:
-                limit(sign * extreme.fun)
+            if (
+                known is None
+                and (found := solve_lp(sign * direction, matrix, limits, bounds, sizes)).ending == "optimal"
+            ):
+                assert found.point is not None
+                limit(float(direction @ found.point))

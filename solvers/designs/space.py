@@ -50,6 +50,9 @@ class DesignSpace:
         self._low = np.where(np.isfinite(low), low, centre - reach)
         self._high = np.where(np.isfinite(high), high, centre + reach)
 
+        self.spans = np.where(np.isfinite(self.upper - self.lower), self.upper - self.lower, 1.0)
+        self.spans[self._ranged] = self._high - self._low
+
         extra = sum(len(places) for places, _ in self._coding)
         self.gene_count = len(self._ranged) + extra
         self.levels = np.zeros(self.gene_count)  # how many values an integer gene has; 0 if continuous
@@ -102,9 +105,14 @@ class DesignSpace:
         room = np.hstack([(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]])
         return room[:, np.isfinite(np.concatenate([self.lower[self.dependent], self.upper[self.dependent]]))]
 
+    def movable(self, design: Array) -> Array:
+        """The variables that can change a little either way."""
+        near = 1e-7 * np.minimum(self.spans, np.maximum(np.abs(design), 1))
+        return ~self.integer & (design > self.lower + near) & (design < self.upper - near)
+
     def tidier(self, design: Array) -> list[Array]:
         """Plainer designs that may be as good, plainest first: at initial values, rounded, on bounds."""
-        near = 1e-6 * np.minimum(self.upper - self.lower, np.maximum(np.abs(design), 1))
+        near = 1e-6 * np.minimum(self.spans, np.maximum(np.abs(design), 1))
         snapped = np.where(design - self.lower <= near, self.lower, design)
         snapped = np.where(self.upper - snapped <= near, self.upper, snapped)
         rounded = [float(f"{value:.8g}") for value in snapped]

@@ -1,4 +1,4 @@
-"""Newton's method on the active set, which takes Ipopt's interior points to the exact solution."""
+"""Newton's method on the active set, which takes a point near the equilibrium to the exact one."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.follower.conditions import Conditions, Linearisation
-from hovtcs.solvers.follower.newton_systems import solve_each
+from hovtcs.solvers.follower.newton_systems import solve_active
+from hovtcs.solvers.tolerances import CONVERGED, TIE
 
-TOLERANCE = 1e-9  # the largest residual of a verified equilibrium
-_CONVERGED = 1e-13
-_ROUNDING = 1e-15
-_LONGEST_STEP = 3.0  # times a variable's size
-_PATIENCE = 6  # steps without progress
+_MOST_STEPS = 80
+_PATIENCE = 5  # steps without progress
+_LONGEST_STEP = 3.0  # times a variable's size: from a flat spot a full step would land far up a steep function
+_CLOSE = 1e-2  # a residual below which slow progress means a multiple root, and not a power law far away
 
 
 @dataclass(frozen=True)
@@ -22,100 +22,103 @@ class Polished:
     ambiguous: Array  # the solution, or its multipliers, may not be unique
 
 
-def polish(conditions: Conditions, designs: Array, states: Array, doubt: float = 1.0) -> Polished:
-    """The best state met from each start.
+@dataclass
+class _Walk:
+    """The starts that are still being stepped."""
 
-    The first guess at the active set pins a quantity at 0 if it is `doubt` times smaller than its gap.
-    """
+    members: Array
+    states: Array
+    previous: Array
+    sides: Array  # -1 where a quantity is held at its low limit, 1 at its high one, and 0 where the gap is
+    crossed: Array  # the same, for limits that the last step ran into
+    singular: Array
+    stalls: Array
+    misfit: Array  # the held rows' absolute errors, summed
+    changes: Array  # the last step, over the typical sizes
+
+    def keep(self, going: Array) -> None:
+        vars(self).update({name: values[going] for name, values in vars(self).items()})
+
+
+def polish(conditions: Conditions, designs: Array, states: Array, steps: int = _MOST_STEPS) -> Polished:
+    """The best state met from each start."""
     count = len(states)
     best = Polished(states.copy(), np.full(count, np.inf), np.ones(count, dtype=bool))
-    members, previous = np.arange(count), states
-    singular, stalls = best.ambiguous.copy(), np.zeros(count, dtype=int)
-    pinned = np.ones((count, conditions.pair_count), dtype=bool)  # pairs whose quantity is held at 0
-    surplus = ~pinned
-    previous_sizes, steady = np.zeros(count), np.zeros(count, dtype=bool)
-    with np.errstate(all="ignore"):
-        for step in range(80):
-            at = conditions.linearise(designs[members], states)
-            residuals = conditions.residuals(at)
-            _, quantities, gaps = conditions.split(at.errors)
-            degenerate = np.maximum(np.abs(quantities), np.abs(gaps)) <= TOLERANCE
-            # Far up a power law the relative error stands still while the absolute one falls.
-            sizes = np.abs(conditions.split(at.values)[0]).sum(axis=1)
-            falling = (sizes < 0.7 * previous_sizes) & (residuals > 1e-3) & steady
-            stalls = np.where(residuals < 0.9 * best.residuals[members], 0, stalls + ~falling)
-            # A stepped state has its active bounds exact, so it beats a start that is merely as good.
-            better = residuals <= np.maximum(best.residuals[members], _CONVERGED)
-            chosen = members[better]
-            best.states[chosen], best.residuals[chosen] = states[better], residuals[better]
-            best.ambiguous[chosen] = (singular | degenerate.any(axis=1))[better]
-
-            undefined = np.isinf(residuals)
-            allowed = np.where(best.residuals[members] <= TOLERANCE, 2, _PATIENCE)
-            going = ~undefined if step == 0 else (residuals > _CONVERGED) & (stalls < allowed)
-            if not going.any():
-                break
+    none, zeros = np.zeros(states.shape, dtype=int), np.zeros(count)
+    walk = _Walk(np.arange(count), states, states, none, none, zeros == 0, zeros, zeros, 0.0 * none)
+    for step in range(steps):
+        at = conditions.linearise(designs[walk.members], walk.states)
+        residuals, members = at.residuals, walk.members
+        degenerate = at.at_limit & at.closed
+        sides = _sides(conditions, at)
+        if step:
             # Changing sides where both are 0 would let twin constraints take turns for ever.
-            guess = np.where(degenerate, pinned, _smaller_is_quantity(conditions, at, 1.0 if step else doubt))
-            guess = np.where(surplus & (residuals > TOLERANCE)[:, None], ~pinned, guess)
-            steady, pinned = (guess == pinned).all(axis=1), guess
-            stepped, singular, crossed, surplus = _step(conditions, at, states, pinned)
-            stepped[undefined] = 0.1 * previous[undefined] + 0.9 * states[undefined]
-            previous = np.where(undefined[:, None], previous, states)[going]
-            members, states = members[going], stepped[going]
-            pinned, surplus = (pinned | crossed & ~surplus)[going], surplus[going]
-            singular, stalls, previous_sizes, steady = (
-                singular[going],
-                stalls[going],
-                sizes[going],
-                steady[going],
-            )
+            sides = np.where(walk.crossed != 0, walk.crossed, np.where(degenerate, walk.sides, sides))
+        # Far up a power law the relative error stands still while the absolute one falls.
+        misfit = np.abs(at.values[:, conditions.size :] * (sides == 0)).sum(axis=1)
+        falling = (misfit < 0.7 * walk.misfit) & (residuals > TIE) & (sides == walk.sides).all(axis=1)
+        walk.stalls = np.where(residuals < 0.9 * best.residuals[members], 0, walk.stalls + ~falling)
+        walk.sides, walk.misfit = sides, misfit
+        # A stepped state has its active bounds exact, so it beats a start that is merely as good.
+        better = residuals <= np.maximum(best.residuals[members], CONVERGED)
+        chosen = members[better]
+        best.states[chosen], best.residuals[chosen] = walk.states[better], residuals[better]
+        best.ambiguous[chosen] = (walk.singular | degenerate.any(axis=1))[better]
+
+        patience = np.where(best.residuals[members] <= TIE, 1, _PATIENCE)
+        going = (residuals > CONVERGED) & (walk.stalls < patience) if step else np.isfinite(residuals)
+        if not going.any():
+            break
+        if not going.all():
+            walk.keep(going)
+            at, residuals = at[going], residuals[going]
+        _step(conditions, at, residuals, walk)
     return best
 
 
-def _smaller_is_quantity(conditions: Conditions, at: Linearisation, factor: float) -> Array:
-    _, quantities, gaps = conditions.split(at.values / np.maximum(at.reach, 1e-300))
-    return factor * quantities <= gaps
+def _sides(conditions: Conditions, at: Linearisation) -> Array:
+    """A quantity is held at a limit if it is nearer to that than its gap is to 0."""
+    size, poles = conditions.size, conditions.poles.places
+    quantities, reach = at.values[:, :size], at.reach[:, :size]
+    down, up = (quantities - conditions.low) / reach, (conditions.high - quantities) / reach
+    if len(poles):
+        # Its own curvature decides how near to a pole a variable goes.
+        own = np.isin(conditions.owner, poles)
+        down[own & (down > 0.5)], up[own & (up > 0.5)] = np.inf, np.inf
+    gaps = at.values[:, size:] / at.reach[:, size:]
+    return np.where(down <= gaps, -1, np.where(up <= -gaps, 1, 0)) * (reach > 1e-299)
 
 
-def _step(
-    conditions: Conditions, at: Linearisation, states: Array, pinned: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The next states, which systems were singular, which quantities went below 0, and any surplus pair.
+def _step(conditions: Conditions, at: Linearisation, residuals: Array, walk: _Walk) -> None:
+    c, size, pinned = conditions, conditions.size, walk.sides != 0
+    limits = np.where(walk.sides < 0, c.low, c.high)
+    targets = np.where(pinned, limits - at.values[:, :size], -at.values[:, size:])
+    changes, walk.singular = solve_active(c, at, pinned, targets[:, :, None])
+    changes = changes[:, :, 0]
 
-    Near a tie, more sides look like 0 than can be. The surplus one is that which the best fit leaves highest.
-    """
-    equations, first, second = conditions.split(np.arange(at.values.shape[1]))
-    movable = conditions.split(at.reach)[1] > 0
-    rows = np.empty(states.shape, dtype=int)
-    rows[:, : len(equations)], rows[:, len(equations) :] = (
-        equations,
-        np.where(pinned & movable, first, second),
-    )
-    members = np.arange(len(states))[:, None]
-    reach = np.maximum(at.reach[members, rows], 1e-300)
-    matrix = at.jacobian[members, rows] * at.typical[:, None, :] / reach[:, :, None]
-    change, singular = solve_each(matrix.copy(), -at.values[members, rows] / reach)
-    surplus = np.zeros(pinned.shape, dtype=bool)
-    if singular.any() and conditions.pair_count:
-        misfit = ((matrix @ change[:, :, None])[:, :, 0] + at.values[members, rows] / reach)[
-            :, len(equations) :
-        ]
-        surplus = singular[:, None] & (misfit > 1e-11) & (misfit == misfit.max(axis=1, keepdims=True))
-    # From a flat spot a full step would land far up a steep function.
-    longest = np.abs(
-        change[:, : conditions.variable_count][:, ~conditions.is_dual[: conditions.variable_count]]
-    ).max(axis=1, initial=0.0)
-    change *= at.typical * np.where(longest > _LONGEST_STEP, _LONGEST_STEP / longest, 1.0)[:, None]
-    predicted = at.values + (at.jacobian @ change[:, :, None])[:, :, 0]
-    crossed = conditions.split(predicted < -_CONVERGED * at.reach)[1]
+    # Toward a multiple root each step is the same share of the last, so their sum is known.
+    relative, last = changes / at.typical, walk.changes
+    ratios = (relative * last).sum(axis=1) / (last * last).sum(axis=1)
+    alike = np.abs(relative - ratios[:, None] * last).max(axis=1) < 1e-3 * np.abs(relative).max(axis=1)
+    creeping = alike & (ratios > 0.45) & (ratios < 0.95) & (residuals < _CLOSE)
+    walk.changes = relative * ~creeping[:, None]
+    ordinary = ~c.is_dual
+    ordinary[c.poles.places] = False
+    longest = np.abs(relative[:, ordinary]).max(axis=1, initial=0.0)
+    changes *= np.where(creeping, 1 / (1 - ratios), np.minimum(_LONGEST_STEP / longest, 1.0))[:, None]
 
-    moved = states + change
-    # What is left of an entry that the step cancelled is rounding.
-    moved[np.abs(moved) <= _ROUNDING * np.abs(states)] = 0.0
-    variables = moved[:, : conditions.variable_count]
-    noise = _ROUNDING * at.typical[:, : conditions.variable_count]
-    variables[np.abs(variables) <= noise] = 0.0
-    np.copyto(variables, conditions.lower, where=variables <= conditions.lower + noise)
-    np.copyto(variables, conditions.upper, where=variables >= conditions.upper - noise)
-    return moved, singular, crossed, surplus
+    moved, aimed = c.stepped(walk.states, changes, at.typical), walk.states + changes
+    if len(c.poles.places):
+        c.poles.curved(walk.states, changes, aimed)
+        moved[:, c.poles.places] = np.clip(aimed, c.floor, c.ceiling)[:, c.poles.places]
+    # A pair's quantity may be at its limit while the variable in it is at a bound of its own.
+    clipped = ((aimed < c.floor) | (aimed > c.ceiling)) & (np.abs(aimed - moved) > CONVERGED * np.abs(changes))
+    beyond = np.where(aimed < c.floor, -1, 1) if c.problem.is_program else -1
+    walk.crossed = np.where(clipped[:, c.owner] & (c.owner >= 0) & ~pinned, beyond, 0)
+    if c.problem.is_program:
+        np.copyto(moved, limits, where=pinned)
+
+    undefined = np.isinf(residuals)[:, None]
+    walk.crossed *= ~undefined
+    moved = np.where(undefined, 0.5 * walk.previous + 0.5 * walk.states, moved)
+    walk.previous, walk.states = np.where(undefined, walk.previous, walk.states), moved

@@ -1,44 +1,81 @@
-"""Linear algebra on scaled active-set systems, in which many rows only hold one unknown at a value."""
+"""The linear system of an active set. Small ones are solved many at a time; large ones stay sparse.
+
+Either may be singular, since flows by origin or the multipliers of repeated rows are not unique. It then
+gets a short step that fits.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.scipy_parts import compressed, scipy
+from hovtcs.solvers.backends.sparse import Sparse, side_by_side, stacked
+from hovtcs.solvers.follower.conditions import Conditions, Linearisation
 
-_SINGULAR = 1e-10
-_LARGE = 100
+LARGEST_DENSE = 80
+_SINGULAR = 1e-10  # the least singular value that counts, in a scaled system
+# Added to the diagonal so that a sparse factoring needs no pivots. With less it breaks down on road networks.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-6, 1e-7
+_CORRECTIONS = 12
 
 
-def solve_each(matrices: Array, targets: Array) -> tuple[Array, Array]:
-    """The solutions, and which systems are singular. Those get the shortest step that fits best."""
-    matrices[~np.isfinite(matrices)] = 0.0
+def solve_active(
+    conditions: Conditions, at: Linearisation, pinned: Array, targets: Array
+) -> tuple[Array, Array]:
+    """The changes that move each pinned quantity, and each other gap, by `targets`; and which are singular.
+
+    The last axis of `targets` holds several right-hand sides.
+    """
+    size, pattern = conditions.size, conditions.pattern
+    pairs, is_quantity = pattern.rows % size, pattern.rows < size
+    reach = np.where(pinned, at.reach[:, :size], at.reach[:, size:])
+    entries = at.entries * at.typical[:, pattern.columns] / reach[:, pairs]
+    entries = np.where((pinned[:, pairs] == is_quantity) & np.isfinite(entries), entries, 0.0)
+    targets = targets / reach[:, :, None]
     targets[~np.isfinite(targets)] = 0.0
-    columns = _column_sizes(matrices)
-    matrices /= columns[:, None, :]
-    if targets.shape[1] < _LARGE:
-        solved, singular = _solve_regular(matrices, targets)
+    if size <= LARGEST_DENSE:
+        matrices, rest = np.zeros((len(pinned), size, size)), ~is_quantity
+        matrices[:, pairs[is_quantity], pattern.columns[is_quantity]] = entries[:, is_quantity]
+        matrices[:, pairs[rest], pattern.columns[rest]] += entries[:, rest]
+        solved, singular = _solve_dense(matrices, targets)
     else:
-        solved, singular = np.empty_like(targets), np.ones(len(targets), dtype=bool)
-    for member in np.flatnonzero(singular):
-        solved[member], singular[member] = _solve_reduced(matrices[member], targets[member])
-    return solved / columns, singular
+        square = Sparse(pairs, pattern.columns, pattern.values, (size, size))
+        solved, singular = np.empty_like(targets), np.empty(len(pinned), dtype=bool)
+        for i, matrix in enumerate(map(square.filled, entries)):
+            if conditions.problem.is_program:
+                solved[i], singular[i] = _solve_monotone(matrix, targets[i], pinned[i], conditions.is_dual)
+            else:
+                solved[i], singular[i] = _solve_square(matrix, targets[i])
+    return solved * at.typical[:, :, None], singular
 
 
-def null_space(matrix: Array) -> Array:
-    """Orthonormal columns that `matrix` maps to 0."""
-    rows, places = _singletons(matrix)
-    rest = np.delete(np.delete(matrix, rows, axis=0), places, axis=1)
-    columns = _column_sizes(rest)
-    _, singular_values, basis = np.linalg.svd(rest / columns)
-    null = basis[np.count_nonzero(singular_values > _SINGULAR) :].T / columns[:, None]
-    whole = np.zeros((matrix.shape[1], null.shape[1]))
-    whole[np.delete(np.arange(len(whole)), places)] = np.linalg.qr(null)[0]
-    return whole
+def shortest_fit(matrix: Sparse, targets: Array) -> Array:
+    """The shortest solution that fits best, for a scaled matrix of any shape."""
+    height, width = matrix.shape
+    if max(height, width) <= LARGEST_DENSE:
+        return np.linalg.lstsq(matrix.dense(), targets, rcond=_SINGULAR)[0]
+    above = side_by_side(Sparse.diagonal(np.full(height, _DUAL_SHIFT)), matrix)
+    below = side_by_side(-matrix.T, Sparse.diagonal(np.full(width, _DUAL_SHIFT)))
+    factors, whole = _factored(stacked(above, below), pivot=1e-3), compressed(matrix)
+    solved = np.zeros((width, targets.shape[1]))
+    for _ in range(4):
+        solved += factors.solve(np.vstack([targets - whole @ solved, 0 * solved]))[height:]
+    return solved
 
 
-def _solve_regular(matrices: Array, targets: Array) -> tuple[Array, Array]:
-    # A second, arbitrary target comes back huge exactly when the matrix is near singular.
-    both = np.empty((*targets.shape, 2))
-    both[:, :, 0], both[:, :, 1] = targets, np.cos(np.arange(targets.shape[1]) ** 2.0)
+def _arbitrary(size: int) -> Array:
+    """A target that comes back huge exactly when the matrix is near singular."""
+    return np.cos(np.arange(size) ** 2.0)
+
+
+def _solve_dense(matrices: Array, targets: Array) -> tuple[Array, Array]:
+    columns = np.abs(matrices).max(axis=1)
+    columns[columns == 0] = 1.0
+    matrices /= columns[:, None, :]
+    both = np.empty((*targets.shape[:2], targets.shape[2] + 1))
+    both[:, :, :-1], both[:, :, -1] = targets, _arbitrary(targets.shape[1])
     try:
         solved = np.linalg.solve(matrices, both)
     except np.linalg.LinAlgError:
@@ -46,29 +83,75 @@ def _solve_regular(matrices: Array, targets: Array) -> tuple[Array, Array]:
         if len(matrices) > 1:
             regular = np.linalg.slogdet(matrices)[0] != 0
             solved[regular] = np.linalg.solve(matrices[regular], both[regular])
-    return solved[:, :, 0], ~(np.abs(solved[:, :, 1]).max(axis=1, initial=0.0) < 1 / _SINGULAR)
+    singular = ~(np.abs(solved[:, :, -1]).max(axis=1) < 1 / _SINGULAR)
+    for member in np.flatnonzero(singular):
+        solved[member] = _fit_dense(matrices[member], both[member])
+    return solved[:, :, :-1] / columns[:, :, None], singular
 
 
-def _solve_reduced(matrix: Array, target: Array) -> tuple[Array, bool]:
-    rows, places = _singletons(matrix)
-    solution = np.zeros(len(target))
-    solution[places] = target[rows] / matrix[rows, places]
-    others, free = (np.ones(len(target), dtype=bool) for _ in range(2))
-    others[rows], free[places] = False, False
-    rest, remainder = matrix[others][:, free], (target - matrix @ solution)[others]
-    solved, singular = _solve_regular(rest[None], remainder[None])
-    solution[free] = np.linalg.lstsq(rest, remainder, rcond=_SINGULAR)[0] if singular[0] else solved[0]
-    return solution, bool(singular[0])
-
-
-def _singletons(matrix: Array) -> tuple[Array, Array]:
-    """Rows with one nonzero, and its column; one row for each such column."""
+def _fit_dense(matrix: Array, targets: Array) -> Array:
+    """Rows that only hold one unknown at a value are met exactly, and the others as well as can be."""
     rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
     places, first = np.unique(matrix[rows].nonzero()[1], return_index=True)
-    return rows[first], places
+    rows, solved = rows[first], np.zeros_like(targets)
+    solved[places] = targets[rows] / matrix[rows, places][:, None]
+    others, free = (np.ones(len(matrix), dtype=bool) for _ in range(2))
+    others[rows], free[places] = False, False
+    remainder = (targets - matrix @ solved)[others]
+    solved[free] = np.linalg.lstsq(matrix[others][:, free], remainder, rcond=_SINGULAR)[0]
+    return solved
 
 
-def _column_sizes(matrices: Array) -> Array:
-    sizes = np.abs(matrices).max(axis=-2, initial=0.0)
-    sizes[sizes == 0] = 1.0
-    return sizes
+def _solve_monotone(matrix: Sparse, targets: Array, pinned: Array, is_dual: Array) -> tuple[Array, bool]:
+    """A convex program's system with a shifted diagonal can be factored in any order, so with little fill."""
+    solved, free = targets * pinned[:, None], ~pinned
+    if not free.any():
+        return solved, False
+    remainder = (targets - compressed(matrix) @ solved)[free]
+    matrix = matrix.take(free).take_columns(free)
+    shift = Sparse.diagonal(np.where(is_dual[free], _DUAL_SHIFT, _PRIMAL_SHIFT))
+    parts = zip(*((each.rows, each.columns, each.values) for each in (matrix, shift)), strict=True)
+    rows, columns, values = map(np.concatenate, parts)
+    try:
+        factors = _factored(Sparse(rows, columns, values, matrix.shape), pivot=0.0)
+    except RuntimeError:
+        return solved, True
+    solved[free] = np.array([_corrected(matrix, factors.solve, target) for target in remainder.T]).T
+    return solved, bool(np.abs(factors.solve(_arbitrary(len(remainder)))).max() > 1e-2 / _PRIMAL_SHIFT)
+
+
+def _corrected(matrix: Sparse, solve: Callable[[Array], Array], target: Array) -> Array:
+    """Takes the shift's effect out again, by conjugate residuals, for as long as that helps much."""
+    solved, missing = np.zeros(len(target)), target
+    steps: list[tuple[Array, Array]] = []
+    for _ in range(_CORRECTIONS):
+        step = solve(missing)
+        effect = matrix @ step
+        for earlier, its_effect in steps:
+            share = effect @ its_effect
+            step, effect = step - share * earlier, effect - share * its_effect
+        length, size = np.linalg.norm(effect), np.linalg.norm(missing)
+        # What is left then lies where the matrix is singular, and chasing it would blow the step up.
+        if not length > 1e-4 * size:
+            break
+        steps.append((step / length, effect / length))
+        share = missing @ steps[-1][1]
+        solved, missing = solved + share * steps[-1][0], missing - share * steps[-1][1]
+        if np.linalg.norm(missing) <= 1e-10 * np.linalg.norm(target) + 1e-16:
+            break
+    return solved
+
+
+def _solve_square(matrix: Sparse, targets: Array) -> tuple[Array, bool]:
+    try:
+        factors = _factored(matrix, pivot=0.1)
+        if np.abs(factors.solve(_arbitrary(len(targets)))).max() < 1 / _SINGULAR:
+            return factors.solve(targets), False
+    except RuntimeError:
+        pass
+    return shortest_fit(matrix, targets), True
+
+
+def _factored(matrix: Sparse, pivot: float) -> Any:
+    order = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}} if pivot < 0.1 else {}
+    return scipy("sparse.linalg").splu(compressed(matrix), diag_pivot_thresh=pivot, **order)

@@ -1,59 +1,47 @@
-"""The follower's verified response to designs: Ipopt, then Newton's method, then a residual check."""
+"""The follower's response to designs: found by a solver, chosen among ties, and judged by the proof."""
 
-import enum
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.rows import describe
 from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.follower.breakpoints import Breakpoints
+from hovtcs.solvers.follower.candidates import Candidates
 from hovtcs.solvers.follower.conditions import Conditions
-from hovtcs.solvers.follower.ipopt_problem import INFEASIBLE_SLACK, Attempt, ElasticProblem
-from hovtcs.solvers.follower.newton import TOLERANCE, polish
-from hovtcs.solvers.follower.ties import leaders_best, least_prices
+from hovtcs.solvers.follower.newton import Polished, polish
+from hovtcs.solvers.follower.outcomes import Outcomes
+from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.follower.ties import Ties
+from hovtcs.solvers.proof.convexity import Convexity
+from hovtcs.solvers.proof.infeasibility import find_conflict
+from hovtcs.solvers.proof.response import prove
+from hovtcs.solvers.symbolic.levels import Levels
+from hovtcs.solvers.tolerances import RULE, SAME_ANSWER, TIE
 
 _REMEMBERED = 256
-_SUSPECT_SLACK = {"warm": 1e-6, "cold": 10 * INFEASIBLE_SLACK}  # above what convergence alone leaves
+_BATCH = 32
+_WARM_STEPS = 14
+_SUSPECT_SLACK = 1e-7  # above what Ipopt's convergence alone leaves
 
-
-class Standing(enum.IntEnum):
-    FEASIBLE = 0
-    BREAKS_UPPER = 1
-    INFEASIBLE = 2
-    FAILED = 3
-
-
-@dataclass(frozen=True)
-class Response:
-    design: Array
-    standing: Standing
-    violation: float = 0.0
-    objective: float = np.nan  # to be minimised
-    state: Array = field(default_factory=lambda: np.empty(0))
-    upper_rows: Array = field(default_factory=lambda: np.empty(0))
-    broken: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # places among the rows at fault
-    residual: float = np.nan
-    ambiguous: bool = False  # the state or its multipliers may not be unique
-
-    @property
-    def rank(self) -> tuple[int, float]:
-        """Lower is better. Infeasible designs come last, the less infeasible of them first."""
-        return self.standing, self.objective if self.standing == Standing.FEASIBLE else self.violation
-
-    @property
-    def has_equilibrium(self) -> bool:
-        return self.standing <= Standing.BREAKS_UPPER
+_UNSOLVED = "The solver reached no equilibrium"
+_ADVICE = "The lower level may be unbounded, undefined or not smooth here; `hovtcs check` may say which."
 
 
 class Follower:
     """Compiled once for a model. `solves` counts the designs solved since `reset`."""
 
     def __init__(self, problem: Bilevel, solver: str | None = None) -> None:
-        self.problem = problem
-        self.solver = solver
-        self.conditions = Conditions(problem)
-        self._elastic = ElasticProblem(self.conditions, solver)
+        self.problem, self.solver = problem, solver
+        self.levels = Levels(problem)
+        self.conditions = Conditions(self.levels)
+        self.outcomes = Outcomes(self.conditions)
+        self.ties = Ties(self.conditions, self.outcomes)
+        self.candidates = Candidates(self.conditions, solver)
+        self.breakpoints = Breakpoints(self.conditions, self.outcomes)
+        self.convexity = Convexity(self.levels)
         self.reset()
 
     def reset(self) -> None:
@@ -61,71 +49,69 @@ class Follower:
         self.solves = 0
         self._first_designs = self._known_designs = np.empty((0, len(self.problem.design)))
         self._first_states = self._known_states = np.empty((0, self.conditions.size))
+        if self.candidates.linear:
+            self.candidates.linear.basis = None
 
-    def respond(self, designs: Array, afresh: bool = False) -> list[Response]:
-        """One response for each row. Unless `afresh`, each starts from the nearest design solved before."""
+    def answer(self, design: Array) -> Response:
+        """The proved response, which owes nothing to earlier designs. Every result comes from here."""
+        self.solves += 1
+        with np.errstate(all="ignore"):
+            return self._alone(design, thorough=True)
+
+    def respond(self, designs: Array) -> list[Response]:
+        """Quick responses for a search to rank. They meet the conditions, but need not have been proved."""
         self.solves += len(designs)
-        chunk = min(32, 1 + 1_000_000 // self.conditions.size**2)  # the Jacobians are dense
         with np.errstate(all="ignore"):
-            return [
-                response
-                for first in range(0, len(designs), chunk)
-                for response in self._respond(designs[first : first + chunk], afresh)
-            ]
+            batches = (designs[first : first + _BATCH] for first in range(0, len(designs), _BATCH))
+            return [response for batch in batches for response in self._respond(batch)]
 
-    def check(self, design: Array, point: Array, duals: Array) -> Response | None:
-        """The response at a point found elsewhere, if that point polishes to an equilibrium."""
+    def proved(self, response: Response) -> Response:
+        """The response with its regret; or if the proof rejects it, the design's answer in its place."""
+        if not response.has_equilibrium or response.regret is not None:
+            return response
         with np.errstate(all="ignore"):
-            states = self.conditions.states(design[None], point[None], duals[None])
-            return self._verified(design[None], states)[0]
+            judged = self.judged(response)
+            return self._alone(response.design, thorough=False) if judged.failure else judged
 
-    def sample_of_solved(self) -> tuple[Array, Array]:
-        """Some of the first designs solved, which are spread widest, with the follower's variables."""
-        return self._first_designs, self._first_states[:, : self.conditions.variable_count]
+    def nonconvexity(self, *responses: Response) -> str | None:
+        """A sign of it around these responses, or around the first ones solved, which are spread widest."""
+        count, start = self.conditions.variable_count, self.candidates.start
+        known = [each for each in responses if len(each.design) == len(self.problem.design)]
+        known = [each for each in known if np.isfinite(each.design).all()]
+        designs = np.vstack([*(each.design for each in known), self._first_designs])
+        points = [each.state[:count] if each.has_equilibrium else start for each in known]
+        return (
+            self.convexity.fault(designs, np.vstack([*points, self._first_states[:, :count]]))
+            if known
+            else None
+        )
+
+    def size_of(self, objective: float) -> float:
+        """What a difference from this objective is relative to."""
+        return max(abs(objective), self.outcomes.unit)
+
+    def no_worse(self, response: Response, than: Response, tolerance: float) -> bool:
+        if not (response.standing == than.standing == Standing.FEASIBLE):
+            return response.standing < than.standing
+        floor = max(1e-3 * tolerance, TIE) * self.outcomes.unit
+        return response.objective <= than.objective + tolerance * abs(than.objective) + floor
 
     def prices(self, response: Response) -> float:
         """The named multipliers' sizes, summed."""
-        return float(np.abs(self.conditions.price_weights @ response.state).sum())
+        return float(np.abs(self.conditions.naming @ response.state).sum())
 
     def faults(self, response: Response) -> str:
         """The constraints that a design breaks, or that together leave it no equilibrium."""
         if response.has_equilibrium:
             sources = [self.problem.upper_rows[row].source for row in response.broken]
         else:
-            rows = self._elastic.least_conflict(response.design, response.broken)
-            sources = [self._elastic.sources[row] for row in rows]
-        return "; ".join(dict.fromkeys(map(describe, sources)))
+            sources = [self.levels.sources[row] for row in response.broken]
+        names = list(dict.fromkeys(map(describe, sources)))
+        return "; ".join(names[:8]) + f"; and {len(names) - 8:,} more" * (len(names) > 8)
 
-    def _random_start(self, rng: np.random.Generator) -> Array:
-        c = self.conditions
-        spread = c.scale * 10 ** rng.uniform(0, 1.5)
-        low = np.maximum(c.lower, c.start - spread)
-        return c.inside(rng.uniform(low, np.minimum(c.upper, c.start + spread)))
-
-    def _respond(self, designs: Array, afresh: bool) -> list[Response]:
-        c = self.conditions
-        found: dict[int, Response] = {}
-        starts = np.tile(c.start, (len(designs), 1))
-        # A design at which the model is undefined would stop Ipopt for all that are stacked with it.
-        members = np.flatnonzero(np.isfinite(np.hstack(c.follower_objective(designs, starts))).all(axis=1))
-        feasible = np.zeros(len(designs), dtype=bool)
-        for mode in ("cold",) if afresh or not len(self._known_designs) else ("warm", "cold"):
-            if not len(members):
-                break
-            origins = self._nearest(designs[members]) if mode == "warm" else starts[members]
-            attempt = self._elastic.solve(designs[members], origins, mode=mode)
-            suspects = members[~feasible[members] & (attempt.slack > _SUSPECT_SLACK[mode])]
-            if len(suspects):
-                trial = self._elastic.solve(designs[suspects], starts[suspects], weight=0.0)
-                feasible[suspects] = trial.converged
-                for place in np.flatnonzero(trial.infeasible).tolist():
-                    found[suspects[place]] = _infeasible(designs[suspects[place]], trial, place)
-            kept = np.array([i not in found for i in members])
-            states = c.states(designs[members], attempt.points, attempt.duals)[kept]
-            verified = self._verified(designs[members[kept]], states) if kept.any() else []
-            found |= {i: response for i, response in zip(members[kept], verified, strict=True) if response}
-            members = members[[i not in found for i in members]]
-        responses = [found.get(i) or self._alone(design) for i, design in enumerate(designs)]
+    def _respond(self, designs: Array) -> list[Response]:
+        found = self._by_highs(designs) if self.candidates.linear else self._by_newton(designs)
+        responses = [found.get(i) or self._alone(design, thorough=False) for i, design in enumerate(designs)]
         solved = [response for response in responses if response.has_equilibrium]
         self._known_designs = np.vstack([self._known_designs, *(r.design for r in solved)])[-_REMEMBERED:]
         self._known_states = np.vstack([self._known_states, *(r.state for r in solved)])[-_REMEMBERED:]
@@ -133,70 +119,155 @@ class Follower:
             self._first_designs, self._first_states = self._known_designs, self._known_states
         return responses
 
-    def _alone(self, design: Array) -> Response:
-        """A hard design on its own. A convex program needs other starts only where it is undefined."""
-        c, rng = self.conditions, np.random.default_rng(0)
-        starts = [c.start, *(self._random_start(rng) for _ in range(7))]
-        defined = [
-            s for s in starts if np.isfinite(np.hstack(c.follower_objective(design[None], s[None]))).all()
-        ]
-        for start in defined[: 1 if self.problem.is_program else None]:
-            attempt = self._elastic.solve(design[None], start[None], weight=0.0)
-            if attempt.infeasible[0]:
-                return _infeasible(design, attempt, 0)
-            # Each solve is scaled at the point that the one before reached.
-            points = attempt.points if start is defined[0] else start[None]
-            for mode in ("cold", "exact", "exact"):
-                points = np.where(np.isfinite(points), points, start)
-                attempt = self._elastic.solve(design[None], points, mode=mode)
-                points = attempt.points
-                for doubt in (1.0, 1e3):
-                    if response := self._polished(design[None], attempt, doubt)[0]:
-                        return response
-        return Response(design, Standing.FAILED)
+    def _by_highs(self, designs: Array) -> dict[int, Response]:
+        assert self.candidates.linear
+        states = {i: self.candidates.linear.solve(design, afresh=False)[1] for i, design in enumerate(designs)}
+        found = {i: self._refuted(designs[i], self.levels.start) for i in states if states[i] is None}
+        if members := [i for i in states if i not in found]:
+            exact = self.candidates.exact(designs[members], np.array([states[i] for i in members]))
+            found |= dict(zip(members, self._chosen(designs[members], exact), strict=True))
+        return {i: response for i, response in found.items() if response}
+
+    def _by_newton(self, designs: Array) -> dict[int, Response]:
+        """From the nearest design solved before; the rest from Ipopt's points, all as one problem."""
+        c, found = self.conditions, dict[int, Response | None]()
+        if len(self._known_designs):
+            found |= enumerate(self._chosen(designs, polish(c, designs, self._nearest(designs), _WARM_STEPS)))
+        rest = np.array([i for i in range(len(designs)) if not found.get(i)], dtype=int)
+        # A design at which the model is undefined would stop Ipopt for all that are stacked with it.
+        rest = rest[self.candidates.defined(designs[rest], np.tile(self.candidates.start, (len(rest), 1)))]
+        if len(rest):
+            attempt = self.candidates.from_cold(designs[rest])
+            for place in np.flatnonzero(attempt.slack > _SUSPECT_SLACK):
+                found[rest[place]] = self._refuted(designs[rest[place]], attempt.points[place])
+            open_to = np.array([not found.get(i) for i in rest])
+            rest, states = rest[open_to], c.states(attempt.points, attempt.duals)[open_to]
+        if len(rest):
+            found |= zip(
+                rest.tolist(), self._chosen(designs[rest], polish(c, designs[rest], states)), strict=True
+            )
+        return {i: response for i, response in found.items() if response}
 
     def _nearest(self, designs: Array) -> Array:
         spread = np.abs(designs).mean(axis=0) + 1e-300
         distances = (np.abs(designs[:, None] - self._known_designs[None]) / spread).sum(axis=2)
         return self._known_states[distances.argmin(axis=1)]
 
-    def _polished(self, designs: Array, attempt: Attempt, doubt: float = 1.0) -> list[Response | None]:
-        return self._verified(designs, self.conditions.states(designs, attempt.points, attempt.duals), doubt)
+    def _alone(self, design: Array, thorough: bool) -> Response:
+        """The first candidate that the proof accepts."""
+        failure = f"{_UNSOLVED}. {_ADVICE}"
+        for candidate in self._attempts(design):
+            if isinstance(candidate, Response):
+                return candidate
+            # The proof judges a state that rounding keeps from meeting the conditions more closely.
+            for response in filter(None, self._chosen(design[None], candidate, thorough, SAME_ANSWER)):
+                if not response.has_equilibrium:
+                    return response
+                if not (judged := self.judged(response)).failure:
+                    return self._best_of_several(judged) if thorough else judged
+                failure = f"{_UNSOLVED} that passes the proof: at the last, {judged.failure}. {_ADVICE}"
+        return Response(design, Standing.FAILED, failure=failure)
 
-    def _verified(self, designs: Array, states: Array, doubt: float = 1.0) -> list[Response | None]:
+    def _attempts(self, design: Array) -> Iterator[Polished | Response]:
+        """Ever more costly candidates, or the reason why there can be none."""
+        candidates, count = self.candidates, self.conditions.variable_count
+        if candidates.linear:
+            ending, state = candidates.linear.solve(design, afresh=True)
+            if state is not None:
+                yield candidates.exact(design[None], state[None])
+                yield from candidates.around(design, state)
+            if refuted := self._refuted(design, self.levels.start):
+                yield refuted
+            if ending == "unbounded":
+                yield Response(
+                    design, Standing.FAILED, failure="The follower's objective is unbounded. Bound it."
+                )
+        for number, state in enumerate(candidates.from_solver(design)):
+            for pivots, polished in enumerate(candidates.around(design, state)):
+                yield polished
+                if number == pivots == 0 and (refuted := self._refuted(design, state[:count])):
+                    yield refuted
+        if refuted := self._refuted(design, candidates.start):
+            yield refuted
+
+    def _refuted(self, design: Array, near: Array) -> Response | None:
+        conflict = find_conflict(self.levels, design, near)
+        return conflict and Response(design, Standing.INFEASIBLE, conflict.violation, broken=conflict.rows)
+
+    def judged(self, response: Response) -> Response:
+        """With the verdict of the proof."""
         c = self.conditions
-        polished = polish(c, designs, states, doubt)
-        states, residuals = polished.states, polished.residuals
-        ambiguous = np.flatnonzero(polished.ambiguous & (residuals <= TOLERANCE))
-        for i in ambiguous:
-            chosen = least_prices(c, designs[i], leaders_best(c, designs[i], states[i]))
-            states[i] = np.nan if chosen is None else chosen
-        if len(ambiguous):
-            residuals[ambiguous] = c.residuals(c.linearise(designs[ambiguous], states[ambiguous]))
-        objectives, rows, terms = c.leader(designs, states)
-        excess = np.where(c.upper_equality, np.abs(rows), rows)
-        broken = excess > TOLERANCE * terms
+        point = c.poles.settled(response.state)[: c.variable_count]
+        named = c.naming @ response.state if self.problem.is_program else np.empty(0)
+        verdict = prove(self.levels, response.design, point, named)
+        return replace(response, regret=verdict.regret, failure=verdict.fault or "")
+
+    def _best_of_several(self, first: Response) -> Response:
+        """Complementarity conditions can have separate equilibria. The leader's best of those found counts."""
+        if self.problem.is_program:
+            return first
+        others = self.others(first)
+        better = (self.judged(each) for each in sorted(others, key=lambda r: r.rank) if each.rank < first.rank)
+        return next((each for each in better if not each.failure), first)
+
+    def others(self, first: Response) -> list[Response]:
+        """Separate equilibria at the same design with another objective, not yet proved."""
+        if self.problem.is_program:
+            return []
+        with np.errstate(all="ignore"):
+            found = self.candidates.elsewhere(first.design)
+            designs = np.tile(first.design, (len(found.states), 1))
+            objectives = self.outcomes(designs, found.states)[0][:, 0]
+            margin = SAME_ANSWER * self.size_of(first.objective)
+            apart = (np.abs(objectives - first.objective) > margin) | (first.standing != Standing.FEASIBLE)
+            found.residuals[~apart] = np.inf
+            return [each for each in self._chosen(designs, found) if each and each.has_equilibrium]
+
+    def _chosen(
+        self, designs: Array, found: Polished, thorough: bool = False, tolerance: float = TIE
+    ) -> list[Response | None]:
+        """For each state that meets the conditions, the response that the rule for ties makes of it."""
+        outcomes, states, residuals = self.outcomes, found.states.copy(), found.residuals.copy()
+        met, failures = residuals <= tolerance, {}
+        for i in np.flatnonzero(met & found.ambiguous):
+            chosen = self.ties.choose(designs[i], states[i], thorough)
+            if (chosen != states[i]).any():
+                if (endless := self.ties.endless(chosen) & ~self.ties.endless(states[i])).any():
+                    failures[i] = self._unbounded(endless)
+                states[i], residuals[i] = chosen, self.conditions.at(designs[i], chosen).residuals
+        values, terms = outcomes(designs, states)
+        rows = values[:, outcomes.upper]
+        excess = np.where(outcomes.equality[outcomes.upper], np.abs(rows), rows)
+        broken = excess > RULE * terms[:, outcomes.upper]
         violations = np.where(broken, excess, 0.0).sum(axis=1).tolist()
-        defined = np.isfinite(objectives[:, 0]) & np.isfinite(rows).all(axis=1)
+        for i in np.flatnonzero(~np.isfinite(values).all(axis=1)):
+            failures[i] = "The objective or a constraint of `upper` is undefined at the equilibrium."
 
         def response(i: int) -> Response:
-            if not defined[i]:
-                return Response(designs[i], Standing.FAILED, state=states[i])
-            standing = Standing.BREAKS_UPPER if violations[i] else Standing.FEASIBLE
+            if i in failures:
+                return Response(designs[i], Standing.FAILED, state=states[i], failure=failures[i])
             return Response(
                 designs[i],
-                standing,
+                Standing.BREAKS_UPPER if violations[i] else Standing.FEASIBLE,
                 violations[i],
-                float(objectives[i, 0]),
+                float(values[i, 0]),
                 states[i],
                 rows[i],
                 broken[i].nonzero()[0],
                 float(residuals[i]),
-                bool(polished.ambiguous[i]),
+                bool(found.ambiguous[i]),
             )
 
-        return [response(i) if residuals[i] <= TOLERANCE else None for i in range(len(designs))]
+        return [response(i) if met[i] else None for i in range(len(designs))]
 
-
-def _infeasible(design: Array, attempt: Attempt, place: int) -> Response:
-    return Response(design, Standing.INFEASIBLE, float(attempt.slack[place]), broken=attempt.conflicts(place))
+    def _unbounded(self, endless: Array) -> str:
+        place, count = int(endless.argmax()), self.conditions.variable_count
+        if place >= count:
+            return (
+                f"The objective is unbounded: the multiplier of {self.levels.sources[place - count].name} can be "
+                "as large as the leader likes. Bound it, or give the follower a way out at a finite cost."
+            )
+        return (
+            f"The objective is unbounded: the follower does not mind how large lower.{list(self.problem.follower)[place]} "
+            "is, and the leader gains from that. Bound it or, if it is a multiplier, name it in `multiplier`."
+        )

@@ -1,164 +1,134 @@
-"""Choosing among equilibria that are not unique: the least prices, and the leader's best case."""
+"""The one rule for equilibria that are not unique: the leader's best case, and then the least prices."""
 
-import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.backends.scipy_optimize import scipy_optimize
+from hovtcs.solvers.backends.sparse import Sparse
 from hovtcs.solvers.follower.conditions import Conditions
-from hovtcs.solvers.follower.newton import TOLERANCE, polish
-from hovtcs.solvers.follower.newton_systems import null_space
+from hovtcs.solvers.follower.face import Face
+from hovtcs.solvers.follower.face_search import Goal, descend
+from hovtcs.solvers.follower.newton import polish
+from hovtcs.solvers.follower.outcomes import Outcomes
+from hovtcs.solvers.tolerances import ENDLESS, NEAR_ZERO, SAME_ANSWER, TIE
 
-_ENDLESS = 1e12  # times a variable's usual size
+_CORNERS = 4
+_MOST_FACES = 6  # a linearised face is laid anew where the last one led
+_VISIBLE = 1e-5  # a relative change in a report that a user would notice
 
 
-def least_prices(conditions: Conditions, design: Array, state: Array, rounds: int = 3) -> Array | None:
-    """The same flows, with the named multipliers as near 0 as the conditions allow. None on failure."""
-    prices = conditions.price_weights @ state
-    if not prices.any():
+@dataclass(frozen=True)
+class Spread:
+    """What else could happen at the same design."""
+
+    tied: bool = False
+    worst: Array | None = None  # the state that the leader likes least, if that is worse
+
+
+class Ties:
+    def __init__(self, conditions: Conditions, outcomes: Outcomes) -> None:
+        self._conditions, self._outcomes = conditions, outcomes
+        self._everything = np.ones(conditions.size, dtype=bool)
+
+    def choose(self, design: Array, state: Array, thorough: bool) -> Array:
+        """With `thorough`, a leader's objective that is not linear is descended from several corners."""
+        return self._least_prices(design, self._lowest(Goal(self._outcomes, design), design, state, thorough))
+
+    def spread(self, design: Array, state: Array) -> Spread:
+        outcomes, goal = self._outcomes, Goal(self._outcomes, design, worst=True)
+        worst = self._lowest(goal, design, state, thorough=True)
+        best, other = goal.at(state).objective, goal.at(worst).objective
+        if best - other > SAME_ANSWER * max(abs(best), outcomes.unit):
+            return Spread(True, worst)
+
+        def report(at: Array) -> Array:
+            return np.array(list(outcomes.table("report", design, at).values()), dtype=float)
+
+        here = report(state)
+        visible = _VISIBLE * (np.abs(here) + NEAR_ZERO * outcomes.unit)
+        for face in self._faces(design, state, self._everything):
+            among = face.movable & outcomes.shown & (self._conditions.naming.T.row_counts() == 0)
+            for corner in face.corners(among, _CORNERS) if among.any() else ():
+                near = self._settled(design, state + 0.1 * (corner - state))
+                if (
+                    near is not None
+                    and (np.abs(report(self._least_prices(design, near)) - here) > visible).any()
+                ):
+                    return Spread(True)
+        return Spread()
+
+    def endless(self, state: Array) -> Array:
+        """The entries that a choice among ties has pushed on without end."""
+        c, outcomes = self._conditions, self._outcomes
+        unlimited = np.isinf(np.where(state > 0, c.ceiling, c.floor))
+        return outcomes.seen & unlimited & (np.abs(state) > ENDLESS * outcomes.usual_state)
+
+    def _faces(self, design: Array, state: Array, free: Array) -> Iterator[Face]:
+        c = self._conditions
+        yield Face(c, design, state, free)
+        if not c.problem.is_program and ((at := c.at(design, state)).at_limit & at.closed).any():
+            yield Face(c, design, state, free, hold_quantities=True)
+
+    def _lowest(self, goal: Goal, design: Array, state: Array, thorough: bool) -> Array:
+        c, seen = self._conditions, self._outcomes.seen
+        # A program's variables and multipliers are tied apart, so the half that the leader ignores can stay.
+        free = np.isin(c.is_dual, c.is_dual[seen]) if c.problem.is_program else self._everything
+        for _ in range(1 if c.problem.is_program else _MOST_FACES):
+            best = state
+            for face in self._faces(design, state, free):
+                if not (face.movable & seen).any():
+                    continue
+                many = thorough and not self._outcomes.is_linear
+                for start in [state, *(face.corners(face.movable & seen, _CORNERS) if many else ())]:
+                    found = descend(face, goal, start)
+                    if found is not state and goal.at(found).beats(goal.at(best)):
+                        settled = self._settled(design, found)
+                        best = (
+                            settled if settled is not None and goal.at(settled).beats(goal.at(best)) else best
+                        )
+            if best is state or self.endless(best).any():
+                return best
+            state = best
         return state
-    face = _Face(conditions, design, state, conditions.is_dual, hold_quantities=True)
-    slopes = np.sign(prices)[:, None] * conditions.price_weights @ face.directions
-    sizes = np.abs(conditions.price_weights) @ face.typical
-    slopes = slopes / sizes[:, None]
-    if not (np.abs(slopes) > 1e-9).any():
+
+    def _least_prices(self, design: Array, state: Array) -> Array:
+        """The same flows, with the named multipliers as near 0 as costs the leader nothing."""
+        c, goal = self._conditions, Goal(self._outcomes, design)
+        # The program's rounding is relative to the old prices, so a great fall needs another at the new scale.
+        for _ in range(3):
+            if not (before := np.abs(c.naming @ state).sum()) or self.endless(state).any():
+                break
+            for free in (c.is_dual, c.is_dual & ~self._outcomes.seen)[
+                : 1 + self._outcomes.seen[c.is_dual].any()
+            ]:
+                lowered = self._lowered(design, state, goal, free)
+                if lowered is not None and not goal.at(state).beats(goal.at(lowered)):
+                    state = lowered
+                    break
+            if np.abs(c.naming @ state).sum() > 1e-2 * before:
+                break
         return state
-    found = scipy_optimize().linprog(
-        slopes.sum(axis=0),
-        A_ub=-np.vstack([face.slopes, slopes]),
-        b_ub=np.concatenate([face.room, np.abs(prices) / sizes]),
-        bounds=(None, None),
-    )
-    lowered = _settled(conditions, design, state, face.directions @ found.x) if found.success else None
-    # The LP's tolerance is relative to the old prices, so a great fall needs another round at the new scale.
-    if (
-        lowered is not None
-        and rounds > 1
-        and (np.abs(conditions.price_weights @ lowered) < 1e-2 * np.abs(prices)).any()
-    ):
-        return least_prices(conditions, design, lowered, rounds - 1)
-    return lowered
 
+    def _lowered(self, design: Array, state: Array, goal: Goal, free: Array) -> Array | None:
+        c = self._conditions
+        face = Face(c, design, state, free, hold_quantities=not c.problem.is_program)
+        if not face.movable[c.naming.columns].any():
+            return state
+        values, prices = goal.values(state)[0], c.naming @ state
+        slopes: Sparse = goal.slopes(state)
+        room = np.where(self._outcomes.equality | (np.arange(len(values)) == 0), 0.0, np.maximum(-values, 0))
+        no_worse = slopes, np.where(self._outcomes.equality, 0.0, -np.inf), room
+        found = face.lowest(state, np.zeros(c.size), hard=no_worse, soft=(c.naming, -prices, -prices))
+        if found is None or np.abs(c.naming @ found[0]).sum() >= (1 - TIE) * np.abs(prices).sum():
+            return state
+        return self._settled(design, found[0])
 
-def leaders_best(conditions: Conditions, design: Array, state: Array) -> Array:
-    """The equilibrium that the leader likes best, among those tied with this one."""
-    face = _face_of_ties(conditions, design, state)
-
-    def slopes_at(step: Array) -> Array:
-        slopes = conditions.leader_slopes(design[None], (state + face.directions @ step)[None])[0]
-        return np.nan_to_num(slopes.reshape(-1, conditions.size), posinf=0.0, neginf=0.0)
-
-    def values_at(step: Array) -> Array:
-        objective, rows, _ = conditions.leader(design[None], (state + face.directions @ step)[None])
-        return np.concatenate([objective[0], rows[0]])
-
-    origin = np.zeros(face.directions.shape[1])
-    # Multipliers are not the leader's to choose.
-    slopes = slopes_at(origin) * ~(conditions.is_dual & conditions.problem.is_program)
-    sizes = np.maximum(np.abs(slopes) @ face.typical, 1e-300)
-    movable = (np.abs(slopes @ face.directions) > 1e-8 * sizes[:, None]).any(axis=1)
-    if not movable.any():
-        return state
-    sizes = np.maximum(sizes, 1e-3 * np.abs(values_at(origin)) + 1e-6)
-    limits = [{"type": "ineq", "fun": lambda t: face.room + face.slopes @ t, "jac": lambda _: face.slopes}]
-    for row in np.flatnonzero(movable[1:]) + 1:
-        limits.append(
-            {
-                "type": "eq" if conditions.upper_equality[row - 1] else "ineq",
-                "fun": lambda t, row=row: -values_at(t)[row] / sizes[row],
-                "jac": lambda t, row=row: -slopes_at(t)[row] @ face.directions / sizes[row],
-            }
-        )
-    with warnings.catch_warnings(action="ignore"):
-        found = scipy_optimize().minimize(
-            lambda t: values_at(t)[0] / sizes[0],
-            origin,
-            jac=lambda t: slopes_at(t)[0] @ face.directions / sizes[0],
-            method="SLSQP",
-            constraints=limits[not len(face.room) :],
-            options={"ftol": 1e-14, "maxiter": 60},
-        )
-    best = _settled(conditions, design, state, face.directions @ found.x)
-    return state if best is None else best
-
-
-def is_tied(conditions: Conditions, design: Array, state: Array) -> bool:
-    """Whether another equilibrium lies next to this one with a different objective or report."""
-    face = _face_of_ties(conditions, design, state)
-    if not face.directions.size:
-        return False
-
-    def outcome(at: Array) -> Array:
-        shown = conditions.table("report", design, at).values()
-        return np.array([*conditions.leader(design[None], at[None])[0][0], *shown], dtype=float)
-
-    here = outcome(state)
-    for aim in np.random.default_rng(0).normal(size=(2, face.directions.shape[1])):
-        for sign in (1, -1):
-            found = scipy_optimize().linprog(
-                sign * aim, A_ub=-face.slopes, b_ub=face.room, bounds=(-1e-2, 1e-2)
-            )
-            other = _settled(conditions, design, state, face.directions @ found.x) if found.success else None
-            if other is not None:
-                other = least_prices(conditions, design, other)
-            if other is not None and (np.abs(outcome(other) - here) > 1e-5 * (np.abs(here) + 1e-3)).any():
-                return True
-    return False
-
-
-def runaway(conditions: Conditions, design: Array, state: Array) -> str | None:
-    """A follower variable that a tie has let the leader push on without end, if there is one."""
-    c, point = conditions, state[: conditions.variable_count]
-    far = (np.abs(point) > _ENDLESS * c.scale) & np.isinf(np.where(point > 0, c.upper, c.lower))
-    if far.any():
-        face = _face_of_ties(c, design, state)
-        far &= (np.abs(face.directions[: len(point)]) > 1e-6 * np.abs(point)[:, None]).any(axis=1)
-    return list(c.problem.follower)[far.argmax()] if far.any() else None
-
-
-class _Face:
-    """The `directions` in which a state can move and stay an equilibrium, while `room + slopes @ step >= 0`.
-
-    Where both sides of a pair are 0, `hold_quantities` says which side stays there.
-    """
-
-    def __init__(
-        self, conditions: Conditions, design: Array, state: Array, moving: Array, hold_quantities: bool
-    ) -> None:
-        at = conditions.linearise(design[None], state[None])
-        self.typical = at.typical[0]
-        reach = np.maximum(at.reach[0], 1e-300)
-        matrix = at.jacobian[0] * self.typical / reach[:, None]
-        equations, no_quantity, no_gap = conditions.split(at.errors[0] <= TOLERANCE)
-        side = no_quantity if hold_quantities else ~no_gap
-        held = np.concatenate([np.ones_like(equations), side, ~side])
-
-        null = null_space(matrix[held][:, moving])
-        steps = np.zeros((conditions.size, null.shape[1]))
-        steps[moving] = null
-        self.directions = steps * self.typical[:, None]
-
-        count = conditions.variable_count
-        slopes = np.vstack([matrix[~held] @ steps, steps[:count], -steps[:count]])
-        slopes[np.abs(slopes) < 1e-12] = 0.0
-        to_bounds = np.concatenate([state[:count] - conditions.lower, conditions.upper - state[:count]])
-        room = np.concatenate(
-            [at.values[0, ~held] / reach[~held], to_bounds / np.tile(self.typical[:count], 2)]
-        )
-        kept = np.isfinite(room) & slopes.any(axis=1)
-        steepness = np.abs(slopes[kept]).max(axis=1, initial=0.0)
-        self.slopes, self.room = slopes[kept] / steepness[:, None], np.maximum(room[kept], 0.0) / steepness
-
-
-def _face_of_ties(conditions: Conditions, design: Array, state: Array) -> _Face:
-    """With the whole state free to move."""
-    return _Face(conditions, design, state, np.ones(conditions.size, dtype=bool), hold_quantities=False)
-
-
-def _settled(conditions: Conditions, design: Array, state: Array, change: Array) -> Array | None:
-    count, moved = conditions.variable_count, state + change
-    moved[np.abs(moved) <= 1e-12 * np.abs(state)] = 0.0
-    moved[:count] = np.clip(moved[:count], conditions.lower, conditions.upper)
-    polished = polish(conditions, design[None], moved[None])
-    return polished.states[0] if polished.residuals[0] <= TOLERANCE else None
+    def _settled(self, design: Array, state: Array) -> Array | None:
+        c = self._conditions
+        state = c.stepped(state, 0 * state, self._outcomes.usual_state * (c.poles.places.size == 0))
+        if c.at(design, state).residuals <= TIE:
+            return state
+        polished = polish(c, design[None], state[None])
+        return polished.states[0] if polished.residuals[0] <= TIE else None

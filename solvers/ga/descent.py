@@ -1,12 +1,10 @@
 """One local descent from function values alone: SLSQP on finite differences of the follower's responses."""
 
-import warnings
-
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.backends.scipy_optimize import scipy_optimize
-from hovtcs.solvers.follower.responder import Response, Standing
+from hovtcs.solvers.backends.scipy_parts import Stop, slsqp
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.search.fitness import Fitness
 
 NEAREST = 1e-4  # designs any nearer to an edge are the hardest to solve
@@ -47,30 +45,24 @@ class Descent:
         equal[1 : 1 + len(self._fitness.equalities)] = self._fitness.equalities
         inside = np.where(equal, 0.0, _INSIDE_RULE)
         inside[len(inside) - len(self.piece) :] = _INSIDE_PIECE
-        limits = [
-            {
-                "type": kind,
-                "fun": lambda t, rows=rows: -(self._values(t) / sizes + inside)[rows],
-                "jac": lambda t, rows=rows: -(self._slopes(t) / sizes[:, None])[rows],
-            }
-            for kind, wanted in (("eq", equal), ("ineq", ~equal))
-            if len(rows := np.flatnonzero((wanted & moving)[1:]) + 1)
-        ]
-        here = self._start[self._free]
-        with warnings.catch_warnings(action="ignore"):
-            scipy_optimize().minimize(
-                lambda t: (self._values(t)[0] - values[0]) / sizes[0] if self._defined(t) else 1e6,
-                origin,
-                jac=lambda t: self._slopes(t)[0] / sizes[0],
-                method="SLSQP",
-                bounds=scipy_optimize().Bounds((low - here) / self._unit, (high - here) / self._unit),
-                constraints=limits,
-                options={
-                    "ftol": np.clip(1e-12 * abs(values[0]) / sizes[0], 1e-12, 1e-6),
-                    "maxiter": 20 + 5 * len(origin),
-                },
-                callback=self._stop_if_stalled,
-            )
+        inside[0], moving[0], here = -values[0] / sizes[0], False, self._start[self._free]
+
+        def scaled(step: Array) -> Array:
+            found = self._values(step) / sizes + inside
+            found[0] = found[0] if self._defined(step) else 1e6
+            return found
+
+        slsqp(
+            scaled,
+            lambda step: self._slopes(step) / sizes[:, None],
+            origin,
+            ((low - here) / self._unit, (high - here) / self._unit),
+            np.flatnonzero(moving & equal),
+            np.flatnonzero(moving & ~equal),
+            tolerance=np.clip(1e-12 * abs(values[0]) / sizes[0], 1e-12, 1e-6),
+            steps=20 + 5 * len(origin),
+            watch=self._stop_if_stalled,
+        )
         return self.best_genes
 
     def exits(self) -> Array:
@@ -122,10 +114,10 @@ class Descent:
     def _stop_if_stalled(self, step: Array) -> None:
         """At a kink or a cliff SLSQP would spend its iterations on steps of no length."""
         if not self._defined(step):
-            raise StopIteration
+            raise Stop
         self._path.append(step.copy())
         if len(self._path) > 3 and np.ptp(self._path[-3:], axis=0).max() < 1e-6:
-            raise StopIteration
+            raise Stop
 
     def _stack(self, response: Response) -> Array:
         room = self._fitness.space.room(response.design[None])[0]

@@ -7,11 +7,12 @@ import numpy as np
 
 from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower, Response, Standing
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.ga.operators import Differential, Paper
 from hovtcs.solvers.ga.refiner import Refiner
 from hovtcs.solvers.result import Generation, Result
-from hovtcs.solvers.search.conclusion import conclude, tidied
+from hovtcs.solvers.search.conclusion import conclude
 from hovtcs.solvers.search.fitness import Fitness, OutOfBudget, Progress
 
 _CLOSING_SOLVES = 4  # three tidier designs, and the winner afresh
@@ -54,9 +55,9 @@ def run_ga(
             refiner.finish()
         fitness.budget = budget - _CLOSING_SOLVES
         best = refiner.least_priced()
-        best = tidied(follower, space, best) if fitness.remaining >= 0 else best
         history[-1] = _summary(generations, fitness, population[1], problem.sense)
-    result = conclude(follower, space, best, fitness.tally)
+    others = (response for _, response in fitness.seen.values())
+    result = conclude(follower, space, best, others, fitness.tally, tidy=refined and fitness.remaining >= 0)
     return replace(result, method=method, seed=seed, history=tuple(history))
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.follower.responder import Response, Standing
+from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.search.sampling import spread_out
 
 Rng = np.random.Generator
 Population = tuple[Array, list[Response]]
@@ -96,10 +97,3 @@ class Differential:
             if response.rank <= responses[i].rank and response.standing != Standing.FAILED:
                 genes[i], responses[i] = child, response
         return genes, responses
-
-
-def spread_out(rng: Rng, count: int, gene_count: int) -> Array:
-    """A Latin hypercube whose outermost slices lie on the bounds."""
-    slices = rng.permuted(np.tile(np.arange(count), (gene_count, 1)), axis=1).T
-    genes = (slices + rng.random((count, gene_count))) / count
-    return np.where(slices == 0, 0.0, np.where(slices == count - 1, 1.0, genes)) if count > 7 else genes

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.follower.responder import Response, Standing
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.ga.cma_es import Adaptation
 from hovtcs.solvers.ga.descent import NEAREST, Descent
-from hovtcs.solvers.search.conclusion import no_worse
 from hovtcs.solvers.search.fitness import Fitness, OutOfBudget
+from hovtcs.solvers.tolerances import TIE
 
 _INSIDE = 0.02
 _SCAN_POINTS = 32
@@ -63,7 +63,7 @@ class Refiner:
         with contextlib.suppress(OutOfBudget):
             fitness(genes)
         seen = [best, *(response for _, response in fitness.seen.values())]
-        return min((each for each in seen if no_worse(each, fitness.best, 1e-12)), key=fitness.prices)
+        return min((each for each in seen if fitness.no_worse(each, fitness.best, TIE)), key=fitness.prices)
 
     def _ranked(self, genes: Array) -> Array:
         responses = self._fitness(genes)
@@ -158,7 +158,7 @@ class Refiner:
         Returns the ends of other jumps that came apart from this one on the way.
         """
         fitness, before, height, others = self._fitness, self._fitness.best, 0.0, []
-        for _ in range(12):
+        for _ in range(15):
             genes = np.linspace(ends[0], ends[1], 9)
             responses = fitness(genes)
             steps, jumps = _steps(responses), _jumps(responses, 0.0)

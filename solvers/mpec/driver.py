@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from hovtcs.models.contract.agreement import difference
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.bound.stages import promising_point
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower, Response, Standing
-from hovtcs.solvers.ga.operators import spread_out
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.mpec.relaxation import Relaxation
 from hovtcs.solvers.result import Result
-from hovtcs.solvers.search.conclusion import conclude, no_worse, tidied
+from hovtcs.solvers.search.conclusion import conclude
 from hovtcs.solvers.search.fitness import Fitness, Progress
+from hovtcs.solvers.search.sampling import spread_out
+from hovtcs.solvers.single_level.branching import branch
 from hovtcs.solvers.single_level.model import Point, SingleLevel
+from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
 
 # A loose first relaxation sees the whole problem; a tight one stays in its start's valley.
 _FIRST_SLACKS = (1e-4, 1.0, 1e-2)
@@ -34,11 +35,11 @@ def run_mpec(follower: Follower, progress: Progress | None = None) -> Result:
     search.descend_from_branching()
     search.descend_from_bounds()
     search.improve()
-    best = tidied(follower, search.space, search.best)
+    best = search.best
     if best.standing == Standing.FEASIBLE and search.space.levels.min(initial=1) == 0 and not search.confirmed:
         reason = "No solve of the KKT reformulation gave a design that passed verification. Try --method ga."
         return Result(status="failed", reason=reason, method="mpec", evaluations=follower.solves)
-    return replace(conclude(follower, search.space, best, search.tally), method="mpec")
+    return replace(conclude(follower, search.space, best, search.solved.values(), search.tally), method="mpec")
 
 
 class _Search:
@@ -54,10 +55,10 @@ class _Search:
         self.sample = sorted(distinct.values(), key=lambda response: response.rank)
         self.best = self.sample[0]
         solved = [response for response in self.sample if response.has_equilibrium] or self.sample
-        single = SingleLevel(follower.conditions, space, solved[: len(solved) // 3 + 1])
+        single = SingleLevel(follower, space, solved[: len(solved) // 3 + 1])
         self._relaxation = Relaxation(single, follower.solver)
         self.confirmed = False  # whether any solve of the reformulation has given a feasible design
-        self._solved: dict[bytes, Response] = {}
+        self.solved: dict[bytes, Response] = {}
         self._whole = np.flatnonzero(space.integer)
         counts = (space.upper - space.lower + 1)[self._whole]
         self._enumerated = bool(counts.prod() <= _MOST_ENUMERATED)
@@ -81,7 +82,7 @@ class _Search:
 
     def descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
-        self._consider(start)
+        self._consider(self._follower.proved(start) if start.rank < self.best.rank else start)
         held = self.space.equalities.determined_by(self.space.integer & (hold or self._enumerated))
         points = self._relaxation.descend(
             start.design, start.state if start.has_equilibrium else None, slack, held
@@ -96,7 +97,10 @@ class _Search:
     def descend_from_branching(self) -> None:
         """Starts cannot cover many dimensions, so SCIP's tree search of the same conditions suggests one."""
         known = self.best
-        if self.space.gene_count > 3 and (point := promising_point(self._follower, self.space, known)):
+        if self.space.gene_count <= 3:
+            return
+        # A count of nodes, unlike a time, gives the same on every run.
+        if point := branch(self._follower, self.space, known, "kkt", {"limits/totalnodes": 4000}).point:
             self._verify(point)
             self.descend(self._respond(point[0]), 1e-6, hold=True)
 
@@ -122,13 +126,13 @@ class _Search:
             for place, step in itertools.product(range(len(self._whole) * (not self._enumerated)), (-1, 1)):
                 choice = self.best.design[self._whole] + step * (np.arange(len(self._whole)) == place)
                 self.descend(self._with_whole(self.best.design, choice), _FIRST_SLACKS[0], hold=True)
-            if no_worse(before, self.best, 1e-7):
+            if self._follower.no_worse(before, self.best, SAME_ANSWER):
                 return
 
     def _consider(self, response: Response) -> None:
         """Of equally good designs keep the one with the lower prices, not the luckier rounding."""
-        pair = (self.best, response)
-        if response.standing == Standing.FEASIBLE and no_worse(*pair, 1e-12) and no_worse(*pair[::-1], 1e-12):
+        pair, no_worse = (self.best, response), self._follower.no_worse
+        if response.standing == Standing.FEASIBLE and no_worse(*pair, TIE) and no_worse(*pair[::-1], TIE):
             self.best = min(pair, key=self._follower.prices)
         else:
             self.best = min(pair, key=lambda each: each.rank)
@@ -143,39 +147,23 @@ class _Search:
         if not np.isfinite(design).all() or (self.space.room(design) < 0).any():
             return Response(design[0], Standing.INFEASIBLE, np.inf)
         key = design.tobytes()
-        if key not in self._solved:
-            self._solved[key] = self._follower.respond(design, afresh=True)[0]
-            self.tally[self._solved[key].standing] += 1
-        return self._solved[key]
+        if key not in self.solved:
+            self.solved[key] = self._follower.answer(design[0])
+            self.tally[self.solved[key].standing] += 1
+        return self.solved[key]
 
     def _verify(self, point: Point) -> bool:
         """Solve the lower level afresh at the point's design. True if that confirms its objective."""
-        c, (design, variables, duals) = self._follower.conditions, point
-        design = self.space.settle(design[None])[0]
-        claimed = c.leader(design[None], c.states(design[None], variables[None], duals[None]))[0].item()
+        follower, space, (design, state) = self._follower, self.space, point
+        design = space.settle(design[None])[0]
+        claimed = Response(
+            design, Standing.FEASIBLE, objective=follower.outcomes(design[None], state[None])[0][0, 0]
+        )
 
-        def confirms(response: Response) -> bool:
-            self._consider(response)
+        def confirms(candidate: Array) -> bool:
+            self._consider(response := self._respond(candidate))
             self.confirmed |= response.standing == Standing.FEASIBLE
-            return response.standing == Standing.FEASIBLE and difference(claimed, response.objective) <= 1e-7
+            return follower.no_worse(response, claimed, SAME_ANSWER)
 
-        if any(confirms(self._respond(plainer)) for plainer in self.space.tidier(design)):
-            return True
-        fresh = self._respond(design)
-        if confirms(fresh):
-            return True
-        own = self._follower.check(design, variables, duals)
-        if own and fresh.has_equilibrium and self._equally_good(own, fresh) and confirms(own):
-            return True
-        # An optimum on the edge of the feasible set can land a rounding error outside it.
-        return any(confirms(self._respond(np.round(design, digits))) for digits in (9, 6))
-
-    def _equally_good(self, first: Response, second: Response) -> bool:
-        """Whether the follower is indifferent, so that the leader's better case may be taken."""
-        c = self._follower.conditions
-        if not c.problem.is_program:
-            return True
-        designs = np.array([first.design, second.design])
-        points = np.array([first.state, second.state])[:, : c.variable_count]
-        values = c.follower_objective(designs, points)[0]
-        return bool(values[0, 0] - values[1, 0] <= 1e-8 * c.sizes(designs, points)[0].max())
+        ties = follower.breakpoints.near(design, state, space.movable(design))
+        return any(map(confirms, itertools.chain(space.tidier(design), [design], ties)))

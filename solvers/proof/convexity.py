@@ -1,95 +1,151 @@
-"""Looking for signs that the follower's program is not convex, by sampling its curvature and chords."""
+"""Looking for signs that the follower's program is not convex, by its curvature and chords along segments.
+
+Finding none proves nothing. A sign counts only on the linear constraints, since beyond them it is harmless.
+"""
 
 import casadi as ca
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array, Batched
-from hovtcs.solvers.follower.conditions import Conditions
+from hovtcs.solvers.backends.highs import solve_lp
+from hovtcs.solvers.backends.sparse import Sparse, side_by_side
+from hovtcs.solvers.proof.curvature import bends_down
+from hovtcs.solvers.symbolic.levels import Levels
+from hovtcs.solvers.symbolic.limits import checked_jacobian
+from hovtcs.solvers.tolerances import FLAT, TIE
+
+_ALONG = np.linspace(0, 1, 17)[:, None]
+_CURVATURE_AT = [1, 5, 11, 15]  # places along a segment
+_MOST_SEGMENTS = 96
+_MOST_FOLLOWED_UP = 24
 
 
-def find_nonconvexity(conditions: Conditions, designs: Array, solved: Array) -> str | None:
-    """What was found, or None, which proves nothing. `solved` has a point to include for each design."""
-    c, problem = conditions, conditions.problem
-    if not problem.is_program:
+class Convexity:
+    """Of the objective and each curved row, all of whose second derivatives are one list of entries."""
+
+    def __init__(self, levels: Levels) -> None:
+        self._levels = levels
+        self._needed = levels.problem.is_program and not levels.is_linear
+        if not self._needed:
+            return
+        curved = np.flatnonzero(levels.curved).tolist()
+        self._names = ["the objective of `lower`", *(levels.sources[row].name for row in curved)]
+        self._equality = np.append(False, levels.equality[curved])
+        own = Sparse.pattern(levels.hessian)
+        parts, bends = [(0 * own.rows, own.rows, own.columns)], [levels.hessian]
+        if curved:
+            first = levels.jacobian[curved, :]
+            bends.append(checked_jacobian(ca.vertcat(*first.nonzeros()), levels.y))
+            slopes, second = Sparse.pattern(first), Sparse.pattern(bends[-1])
+            parts.append((1 + slopes.rows[second.rows], slopes.columns[second.rows], second.columns))
+        self._owners, self._rows, self._columns = map(np.concatenate, zip(*parts, strict=True))
+        self._places = np.unique(self._owners * len(levels.usual) + self._rows, return_inverse=True)[1]
+        functions = ca.vertcat(levels.objective, *(levels.rows[row] for row in curved))
+        self._values = Batched([levels.x, levels.y], [ca.densify(functions)])
+        self._bends = Batched([levels.x, levels.y], bends)
+
+    def fault(self, designs: Array, solved: Array) -> str | None:
+        """What was found, if anything. `solved` has a point to look around for each design."""
+        if not self._needed:
+            return None
+        with np.errstate(all="ignore"):
+            designs, starts, ends = self._segments(designs, solved)
+            # The curvature across the constraints can hide a kink along them.
+            suspects = self._suspects(designs, starts, ends).any(axis=(1, 2)) | self._levels.has_kinks
+            for i in np.flatnonzero(suspects)[:_MOST_FOLLOWED_UP]:
+                if found := self._followed_up(designs[i], starts[i], ends[i]):
+                    return found
         return None
-    curved = c.curved
-    designs, points = _sample(c, designs, solved)
-    # Beyond a linear constraint the curvature is of no consequence.
-    inside = _within_linear_limits(c, designs, points)
-    designs, points = designs[inside], points[inside]
 
-    flat = ca.densify(ca.jacobian(c.rows, c.y)[np.flatnonzero(~curved & c.equality).tolist(), :].T)
-    planes = Batched([c.x, c.y], [flat])(designs, points)[0].reshape(
-        len(points), flat.size2(), c.variable_count
-    )
-    suspects = [("the objective of `lower`", c.objective, False)]
-    suspects += [(problem.lower_rows[i].source.name, c.rows[i], c.equality[i]) for i in np.flatnonzero(curved)]
-    steps = _steps_along(c, designs, points, planes)
-    for name, function, is_equality in suspects:
-        bends = Batched([c.x, c.y], [ca.densify(ca.hessian(function, c.y)[0])])(designs, points)[0]
-        kinked = _above_its_chord(Batched([c.x, c.y], [ca.densify(function)]), designs, points, steps)
-        for bend, plane, point, kink in zip(bends, planes, points, kinked, strict=True):
-            if kink or _bends_wrongly(
-                bend.reshape(c.variable_count, -1), plane, np.maximum(abs(point), c.scale), is_equality
-            ):
-                fault = "is a nonlinear equality" if is_equality else "curves the wrong way"
-                where = ", ".join(
-                    f"{key} = {value:.4g}" for key, value in [*zip(problem.follower, point, strict=True)][:6]
-                )
-                return f"The lower level is not convex (non-convex): {name} {fault} at {where}."
-    return None
+    def _segments(self, designs: Array, solved: Array) -> tuple[Array, Array, Array]:
+        """Short and long ones, the first of them from the first solved point."""
+        levels, rng = self._levels, np.random.default_rng(0)
+        count = int(np.clip(20_000 // (len(self._owners) + len(levels.usual)), 4, _MOST_SEGMENTS))
+        chosen = rng.integers(len(designs), size=count) * (np.arange(count) > 0)
+        centres, (low, high) = solved[chosen], levels.box
+        reach = np.maximum(np.abs(centres), levels.usual) * 10 ** rng.uniform(-1, 1.5, (count, 1))
+        reach[1::2] = np.where(np.isfinite(high - low), np.inf, reach[1::2])
+        near = np.clip(centres - reach, low, high), np.clip(centres + reach, low, high)
+        starts, ends = rng.uniform(*near), rng.uniform(*near)
+        starts[::3] = centres[::3]
+        return designs[chosen], starts, ends
 
+    def _suspects(self, designs: Array, starts: Array, ends: Array) -> Array:
+        """For each segment, place along it and function: whether it may bend the wrong way there."""
+        points = starts[:, None] + _ALONG * (ends - starts)[:, None]
+        values = self._along(designs, points)
+        found = self._above_chords(values)
+        for i, design in enumerate(designs):
+            entries, allowed = self._entries(design, points[i, _CURVATURE_AT], values[i, _CURVATURE_AT])
+            for place, bends, allowance in zip(_CURVATURE_AT, entries, allowed, strict=True):
+                found[i, place] |= self._not_dominant(bends, allowance)
+        return found
 
-def _sample(c: Conditions, designs: Array, solved: Array) -> tuple[Array, Array]:
-    rng = np.random.default_rng(0)
-    chosen = rng.integers(len(designs), size=max(16, min(400, 4000 // c.variable_count)))
-    centres = solved[chosen]
-    reach = np.maximum(np.abs(centres), c.scale) * 10 ** rng.uniform(-1, 1.5, (len(chosen), 1))
-    reach[::2] = np.where(np.isfinite(c.upper - c.lower), np.inf, reach[::2])
-    points = rng.uniform(np.maximum(c.lower, centres - reach), np.minimum(c.upper, centres + reach))
-    return np.vstack([designs, designs[chosen]]), np.vstack([solved, points])
+    def _along(self, designs: Array, points: Array) -> Array:
+        flat = points.reshape(-1, points.shape[-1])
+        return self._values(np.repeat(designs, len(_ALONG), axis=0), flat)[0].reshape(*points.shape[:2], -1)
 
+    def _above_chords(self, values: Array) -> Array:
+        """Finds a concave kink, which has no curvature at any point."""
+        excess = np.zeros(values.shape)
+        excess[:, 1:-1] = 2 * values[:, 1:-1] - values[:, :-2] - values[:, 2:]
+        size = np.nan_to_num(np.abs(values), posinf=0.0).max(axis=1, keepdims=True)
+        return np.isfinite(excess) & (np.where(self._equality, np.abs(excess), excess) > 10 * FLAT * size)
 
-def _steps_along(c: Conditions, designs: Array, points: Array, planes: Array) -> Array:
-    """For each point, a step along its linear equalities that keeps the other linear limits both ways."""
-    room = np.minimum(points - c.lower, c.upper - points)
-    room = np.minimum(room, 10 * np.maximum(np.abs(points), c.scale))
-    draws = np.random.default_rng(0).normal(size=(*points.shape, 1))
-    across = np.nan_to_num(planes * room[:, None, :], posinf=0.0, neginf=0.0)
-    across /= np.abs(across).max(axis=2, keepdims=True) + 1e-300
-    along = (draws - np.linalg.pinv(across) @ (across @ draws))[:, :, 0]
-    steps = room * along / np.abs(draws[:, :, 0]).max(axis=1, keepdims=True) / np.sqrt(c.variable_count)
-    for end in (points + steps, points - steps):
-        steps[~_within_linear_limits(c, designs, end)] = 0.0
-    return steps
+    def _entries(self, design: Array, points: Array, values: Array) -> tuple[Array, Array]:
+        """The second derivatives in the variables' sizes, and for each what its function's rounding allows."""
+        levels = self._levels
+        sizes = np.maximum(np.abs(points), levels.usual) * (levels.box[0] < levels.box[1])
+        entries = np.hstack(self._bends(np.tile(design, (len(points), 1)), points))
+        entries *= sizes[:, self._rows] * sizes[:, self._columns]
+        entries[~(np.isfinite(entries).all(axis=1) & np.isfinite(values).all(axis=1))] = 0.0
+        return entries, TIE * np.nan_to_num(np.abs(values), posinf=0.0)[:, self._owners]
 
+    def _not_dominant(self, bends: Array, allowance: Array) -> Array:
+        """The functions for which a dominant diagonal does not settle it."""
+        helping = (self._rows == self._columns) & ~self._equality[self._owners]
+        margins = np.bincount(self._places, np.where(helping, bends, -np.abs(bends)) + allowance)
+        return np.bincount(self._owners, margins[self._places] < 0, len(self._names)) > 0
 
-def _within_linear_limits(c: Conditions, designs: Array, points: Array) -> Array:
-    values = c.follower_objective(designs, points)[1][:, ~c.curved & ~c.equality]
-    return values.max(axis=1, initial=0.0) <= 1e-9
+    def _followed_up(self, design: Array, start: Array, end: Array) -> str | None:
+        levels = self._levels
+        tangent = levels.tangent(design, levels.start)
+        matrix, equal = tangent.jacobian.take(~levels.curved), levels.equality[~levels.curved]
+        targets = matrix @ levels.start - tangent.rows[~levels.curved]
+        ends = [self._nearest(point, matrix, targets, equal) for point in (start, end)]
+        if ends[0] is None or ends[1] is None:
+            return None
+        points = np.clip(ends[0] + _ALONG * (ends[1] - ends[0]), *levels.box)
+        values = self._along(design[None], points[None])
+        for place, function in np.argwhere(self._above_chords(values)[0]):
+            # On a segment of no length the values differ only by rounding.
+            if (np.abs(ends[1] - ends[0]) > 1e-3 * levels.usual).any():
+                return self._message(function, points[place])
+        points, count = points[_CURVATURE_AT], len(start)
+        entries, allowed = self._entries(design, points, values[0, _CURVATURE_AT])
+        for point, bends, allowance in zip(points, entries, allowed, strict=True):
+            plane = matrix.take(equal).scaled(columns=np.maximum(np.abs(point), levels.usual))
+            for function in np.flatnonzero(self._not_dominant(bends, allowance)):
+                own = self._owners == function
+                bend = Sparse(self._rows, self._columns, bends, (count, count)).only(own)
+                sides = (bend, -bend)[: 1 + self._equality[function]]
+                if any(bends_down(side, allowance[own].max(), plane) for side in sides):
+                    return self._message(function, point)
+        return None
 
+    def _nearest(self, point: Array, matrix: Sparse, targets: Array, equal: Array) -> Array | None:
+        """The nearest point that meets the linear constraints."""
+        room, (low, high) = targets - matrix @ point, self._levels.box
+        if not equal.any() and (room >= 0).all():
+            return point
+        sizes = np.tile(self._levels.usual, 2)
+        limits = np.where(equal, room, -np.inf), room
+        bounds = 0 * sizes, np.maximum(np.concatenate([high - point, point - low]), 0)
+        moves = solve_lp(1 / sizes, side_by_side(matrix, -matrix), limits, bounds, sizes).point
+        return None if moves is None else point + moves[: len(point)] - moves[len(point) :]
 
-def _above_its_chord(function: Batched, designs: Array, points: Array, steps: Array) -> Array:
-    """Finds a concave kink, which has no curvature at any point."""
-    here, found = function(designs, points)[0][:, 0], np.zeros(len(points), dtype=bool)
-    usual = np.median(np.abs(here[np.isfinite(here)]).tolist() or [0])
-    # A long chord meets more kinks, but the curvature around a slight one hides it.
-    for length in (1, 0.2, 0.04):
-        before, after = (function(designs, points + side * steps)[0][:, 0] for side in (-length, length))
-        found |= 2 * here - before - after > 1e-7 * (np.abs(before) + np.abs(here) + np.abs(after) + usual)
-    return found
-
-
-def _bends_wrongly(bend: Array, plane: Array, size: Array, either_way: bool) -> bool:
-    bend = bend * size * size[:, None]
-    if not (np.isfinite(bend).all() and np.isfinite(plane).all() and bend.any()):
-        return False
-    tolerance, diagonal = 1e-8 * np.abs(bend).max(), np.diag(bend)
-    if not either_way and (2 * diagonal >= np.abs(bend).sum(axis=1)).all():
-        return False
-    if len(plane):
-        _, singular_values, basis = np.linalg.svd(plane * size)
-        along = basis[np.count_nonzero(singular_values > 1e-12 * singular_values.max()) :]
-        bend = along @ bend @ along.T
-    curvatures = np.linalg.eigvalsh(bend)
-    return bool(((np.abs(curvatures) if either_way else -curvatures) > tolerance).any())
+    def _message(self, function: int, point: Array) -> str:
+        fault = "is a nonlinear equality" if self._equality[function] else "curves the wrong way"
+        named = [*zip(self._levels.problem.follower, point, strict=True)][:6]
+        where = ", ".join(f"{key} = {value:.4g}" for key, value in named)
+        return f"The lower level is not convex (non-convex): {self._names[function]} {fault} at {where}."

@@ -1,130 +1,89 @@
-"""From a search's best design to a result that can be trusted, or to the reason why there is none."""
+"""From a search's best designs to a result that can be trusted, or to the reason why there is none."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower, Response, Standing
-from hovtcs.solvers.follower.ties import is_tied, runaway
-from hovtcs.solvers.proof.convexity import find_nonconvexity
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import Result
+from hovtcs.solvers.search.description import describe, describe_failure
+from hovtcs.solvers.tolerances import RULE, SAME_ANSWER
 
-TIE = (
-    "The equilibrium is not unique: some followers are tied between options. This is the leader's best case "
-    "among them."
-)
-SEVERAL = "This design has more than one equilibrium, and the objective depends on which one is reached."
-_NO_CONVERGENCE = (
-    "The solver reached no point that passes the residual check. The lower level may be unbounded, "
-    "undefined or not smooth here; `hovtcs check` may say which."
-)
-
-
-def no_worse(response: Response, than: Response, tolerance: float = 1e-9) -> bool:
-    if not (response.standing == than.standing == Standing.FEASIBLE):
-        return response.standing < than.standing
-    return response.objective <= than.objective + tolerance * abs(than.objective) + 1e-12
-
-
-def tidied(follower: Follower, space: DesignSpace, best: Response) -> Response:
-    """An equally good design without stray digits, if there is one."""
-    if best.standing == Standing.FEASIBLE:
-        for design in space.tidier(best.design):
-            response = follower.respond(design[None], afresh=True)[0]
-            if no_worse(response, best):
-                return response
-    return best
+_MANY_FAILED = 0.05
 
 
 def evaluate_design(follower: Follower, space: DesignSpace, design: Array) -> Result:
     follower.reset()
-    response = follower.respond(design[None], afresh=True)[0]
+    response = follower.answer(design)
     if not response.has_equilibrium:
-        return replace(_failure(follower, response, ""), design=space.named(design))
-    result = _describe(follower, space, response)
+        return replace(describe_failure(follower, response), design=space.named(design))
+    result = describe(follower, space, response)
     if response.standing == Standing.BREAKS_UPPER:
-        warning = f"This design breaks a rule of the upper level: {follower.faults(response)}."
-        return replace(result, warnings=(*result.warnings, warning))
+        return result.warned(f"This design breaks a rule of the upper level: {follower.faults(response)}.")
     return result
 
 
-def conclude(follower: Follower, space: DesignSpace, best: Response, tally: Counter[Standing]) -> Result:
-    """Solve the winner afresh, so that the result is what `evaluate` gives for the same design."""
-    counts = {
-        "infeasible_designs": tally[Standing.INFEASIBLE] + tally[Standing.BREAKS_UPPER],
-        "failed_designs": tally[Standing.FAILED],
-    }
-    if best.standing != Standing.FEASIBLE:
-        opening = f"No design was feasible, of {tally.total()} tried. At the nearest: "
-        result = _failure(follower, best, opening)
-    else:
-        fresh = follower.respond(best.design[None], afresh=True)[0]
-        same = no_worse(fresh, best, 1e-7) and no_worse(best, fresh, 1e-7)
-        result = _describe(follower, space, fresh if no_worse(fresh, best, 1e-7) else best)
-        if result.objective is not None and not (same or result.tied) and fresh.has_equilibrium:
-            result = replace(result, warnings=(*result.warnings, SEVERAL))
-        if counts["failed_designs"] > 0.05 * tally.total():
-            share = f"{tally[Standing.FAILED]} of {tally.total()}"
-            warning = f"The lower level failed on {share} designs; a better one may be among them."
-            result = replace(result, warnings=(*result.warnings, warning))
-    return replace(
-        result, infeasible_designs=counts["infeasible_designs"], failed_designs=counts["failed_designs"]
-    )
-
-
-def _failure(follower: Follower, response: Response, opening: str) -> Result:
-    if response.standing == Standing.FAILED:
-        reason = _NO_CONVERGENCE
-        if len(response.state):
-            reason = "The objective or a constraint of `upper` is undefined at the equilibrium."
-    elif response.has_equilibrium:
-        reason = f"The upper level is broken: {follower.faults(response)}."
-    else:
-        faults = follower.faults(response) or "the bounds and equalities of `upper`"
-        reason = f"There is no equilibrium, since this cannot be met: {faults}."
-    return Result(
-        status="failed" if response.standing == Standing.FAILED else "infeasible",
-        reason=opening + reason,
-        evaluations=follower.solves,
-        labels=follower.problem.labels,
-    )
-
-
-def _describe(follower: Follower, space: DesignSpace, response: Response) -> Result:
-    c, design, state = follower.conditions, response.design, response.state
-
-    def raised(table: str) -> tuple[str, ...]:
-        return tuple(text for text, value in c.table(table, design, state).items() if (value or 0) > 0)
-
-    with np.errstate(all="ignore"):
-        if endless := runaway(c, design, state):
-            reason = (
-                f"The objective is unbounded: the follower does not mind how large lower.{endless} is, and the "
-                "leader gains from that. Bound it or, if it is a multiplier, name it in `multiplier`."
+def conclude(
+    follower: Follower,
+    space: DesignSpace,
+    best: Response,
+    others: Iterable[Response],
+    tally: Counter[Standing],
+    tidy: bool = True,
+) -> Result:
+    """The result is always what `evaluate` gives for its design. With `tidy`, stray digits are dropped."""
+    failed = tally[Standing.FAILED]
+    if best.standing == Standing.FEASIBLE:
+        result = _confirmed(follower, space, best, others, tidy)
+        if failed > _MANY_FAILED * tally.total():
+            result = result.warned(
+                f"The lower level failed on {failed} of {tally.total()} designs; a better one may be among them."
             )
-            return Result(status="failed", reason=reason, evaluations=follower.solves, labels=c.problem.labels)
-        tied = is_tied(c, design, state)
-        designs, points = follower.sample_of_solved()
-        nonconvex = find_nonconvexity(
-            c, np.vstack([design, designs]), np.vstack([state[: c.variable_count], points])
-        )
-    result = Result(
-        status="ok",
-        objective=follower.problem.sense * response.objective + 0.0,
-        design=space.named(design),
-        results=c.table("report", design, state),
-        identified=c.table("identified", design, state),
-        residual=response.residual,
-        tied=tied,
-        evaluations=follower.solves,
-        warnings=raised("warnings") + (TIE,) * tied,
-        notes=raised("notes"),
-        labels=follower.problem.labels,
+    else:
+        result = describe_failure(follower, best)
+        opening = f"No design was feasible, of {tally.total()} tried"
+        opening += f" ({failed} failed)" * (0 < failed < tally.total())
+        opening += "; that does not prove that there is none" * bool(space.gene_count)
+        result = replace(result, reason=f"{opening}. At the nearest: {result.reason}")
+    infeasible = tally[Standing.INFEASIBLE] + tally[Standing.BREAKS_UPPER]
+    return replace(result, infeasible_designs=infeasible, failed_designs=failed)
+
+
+def _confirmed(
+    follower: Follower, space: DesignSpace, best: Response, others: Iterable[Response], tidy: bool
+) -> Result:
+    for design in space.tidier(best.design) if tidy else ():
+        if follower.no_worse(fresh := follower.answer(design), best, RULE):
+            return describe(follower, space, fresh)
+    # A search presses against the edge of a tolerance, where another solve may land on the other side.
+    equals = [each for each in others if each is not best and follower.no_worse(each, best, SAME_ANSWER)]
+    equals.sort(key=lambda each: each.rank)
+    answers = []
+    for finalist in [best, *(equals[2**power - 1] for power in range(len(equals).bit_length()))]:
+        answers.append(follower.answer(finalist.design))
+        if follower.no_worse(answers[-1], best, SAME_ANSWER):
+            return describe(follower, space, answers[-1])
+    return _contradicted(follower, space, best, answers[0])
+
+
+def _contradicted(follower: Follower, space: DesignSpace, found: Response, fresh: Response) -> Result:
+    sense = follower.problem.sense
+    if fresh.standing == Standing.FEASIBLE:
+        result, outcome = describe(follower, space, fresh), f"gives {sense * fresh.objective:.10g}."
+    else:
+        result = replace(describe_failure(follower, fresh), design=space.named(np.asarray(found.design)))
+        outcome = f"gives none. {result.reason}"
+    reason = (
+        f"The search found the objective {sense * found.objective:.10g} at this design, but a fresh solve of it "
+        f"{outcome} The follower may have several separate responses."
     )
-    if nonconvex is None:
-        return result
-    reason = f"{nonconvex} The response meets the first-order conditions but may not be the follower's best."
-    return replace(result, status="unverified", reason=reason)
+    return replace(
+        result,
+        status="unverified",
+        reason=f"{reason} {result.reason}" if result.objective is not None and result.reason else reason,
+    )

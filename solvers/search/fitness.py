@@ -7,7 +7,8 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower, Response, Standing
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
 
 Progress = Callable[[int, int], None]  # steps done, steps in all
 
@@ -26,8 +27,8 @@ class Fitness:
         self.best_genes = np.full(space.gene_count, 0.5)
         self.tally: Counter[Standing] = Counter()
         self.seen: dict[bytes, tuple[Array, Response]] = {}
-        self.equalities = follower.conditions.upper_equality
-        self.prices = follower.prices
+        self.equalities = follower.outcomes.equality[follower.outcomes.upper]
+        self.prices, self.no_worse = follower.prices, follower.no_worse
         self._follower = follower
 
     @property
@@ -59,7 +60,7 @@ class Fitness:
             raise OutOfBudget
         outside = np.maximum(-self.space.room(designs), 0).sum(axis=1)
         solvable = np.isfinite(designs).all(axis=1) & (outside == 0)
-        solved = iter(self._follower.respond(designs[[place for place in new if solvable[place]]]))
+        solved = iter(self._with_best_proved(self._follower.respond(designs[[i for i in new if solvable[i]]])))
         for place in new:
             if solvable[place]:
                 response = next(solved)
@@ -72,3 +73,17 @@ class Fitness:
             if response.rank < self.best.rank:
                 self.best, self.best_genes = response, genes[place].copy()
         return [self.seen[key][1] for key in keys]
+
+    def _with_best_proved(self, responses: list[Response]) -> list[Response]:
+        """No design becomes the best without the proof."""
+        while responses:
+            place = min(range(len(responses)), key=lambda i: responses[i].rank)
+            leader = responses[place]
+            if (
+                leader.standing != Standing.FEASIBLE
+                or leader.regret is not None
+                or leader.rank >= self.best.rank
+            ):
+                break
+            responses[place] = self._follower.proved(leader)
+        return responses

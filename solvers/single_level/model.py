@@ -13,13 +13,16 @@ from hovtcs.models.contract.rows import Pair, conditions_of
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.named_solvers import silenced
+from hovtcs.solvers.backends.sparse import power_of_two
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.conditions import Conditions
-from hovtcs.solvers.follower.responder import Response
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response
 
 # What stands in for the follower's optimality. "none" is the high-point relaxation.
 Optimality = Literal["kkt", "fritz-john", "none"]
-Point = tuple[Array, Array, Array]  # the design, the follower's variables, its rows' multipliers
+Point = tuple[Array, Array]  # the design and the follower's state
+
+_LEAST_SHARE = 1e-3  # of a design variable's range, as its scale
 
 
 class SingleLevel:
@@ -27,16 +30,17 @@ class SingleLevel:
 
     def __init__(
         self,
-        conditions: Conditions,
+        follower: Follower,
         space: DesignSpace,
         typical: list[Response],
         optimality: Optimality = "kkt",
     ) -> None:
-        self._conditions, self._problem = conditions, conditions.problem
-        self._choose_scales(space, typical)
+        self._conditions, self._levels, self._problem = follower.conditions, follower.levels, follower.problem
+        with np.errstate(all="ignore"):
+            self._choose_scales(follower, space, typical)
         m = self.model = pyo.ConcreteModel()
         m.x = _scaled_variables(space.lower, space.upper, self.design_scale)
-        m.y = _scaled_variables(conditions.lower, conditions.upper, self._follower_scale)
+        m.y = _scaled_variables(self._levels.lower, self._levels.upper, self._follower_scale)
         self._swaps = {
             id(original): float(scale) * variable
             for originals, scales, variables in (
@@ -66,7 +70,7 @@ class SingleLevel:
 
     def start_at(self, design: Array, state: Array | None) -> None:
         c, m = self._conditions, self.model
-        point = c.start if state is None else state[: c.variable_count]
+        point = c.poles.inside(self._levels.start) if state is None else state[: c.variable_count]
         for variable in m.component_data_objects(pyo.Var):
             variable.set_value(0.0, skip_validation=True)
         numbers = np.concatenate([design / self.design_scale, point / self._follower_scale]).tolist()
@@ -75,7 +79,11 @@ class SingleLevel:
         if state is not None and self._problem.is_program:
             for row, (dual, size) in self._duals.items():
                 dual.set_value(float(state[c.variable_count + row] / size), skip_validation=True)
-            pushes = c.bound_duals(state[None])[0] * self._follower_scale / self._lower_scale
+            pushes = (
+                -c.at(design, state).values[c.size :][: c.variable_count]
+                * self._follower_scale
+                / self._lower_scale
+            )
             for place, sides in self._bound_duals.items():
                 for dual, sign in zip(sides, (-1, 1), strict=True):
                     if dual is not None:
@@ -87,31 +95,31 @@ class SingleLevel:
         for row, (dual, size) in self._duals.items():
             duals[row] = (dual.value or 0.0) * size
         x, y = (np.array([v.value or 0.0 for v in each.values()]) for each in (self.model.x, self.model.y))
-        c = self._conditions
-        return x * self.design_scale, np.clip(y * self._follower_scale, c.lower, c.upper), duals
+        return x * self.design_scale, self._conditions.states(y * self._follower_scale, duals)
 
-    def _choose_scales(self, space: DesignSpace, typical: list[Response]) -> None:
-        c = self._conditions
+    def _choose_scales(self, follower: Follower, space: DesignSpace, typical: list[Response]) -> None:
+        c, levels, start = self._conditions, self._levels, follower.candidates.start
         designs = np.array([response.design for response in typical])
-        unsolved = np.pad(c.start, (0, c.size - c.variable_count))
+        unsolved = np.pad(start, (0, c.size - c.variable_count))
         states = np.array([r.state if len(r.state) else unsolved for r in typical])
         points = states[:, : c.variable_count]
-        size = np.maximum(np.median(np.abs(designs), axis=0), np.minimum(space.upper - space.lower, 1))
-        self.design_scale = np.where(space.integer, 1.0, _power_of_two(size))
-        # A variable that a design leaves undetermined may lie anywhere, so an initial value is trusted more.
-        initialised = np.array([bool(variable.value) for variable in self._problem.follower.values()])
-        observed = np.maximum(np.median(np.abs(points), axis=0), c.scale)
-        self._follower_scale = _power_of_two(np.where(initialised, c.scale, observed))
-        # At its optimum a very flat objective has no size to speak of, so the start has a say too.
-        at_start = c.sizes(designs, np.tile(c.start, (len(designs), 1)))
-        lower_size, row_sizes = (
-            _power_of_two(np.median(np.maximum(solved, 1e-3 * started), axis=0))
-            for solved, started in zip(c.sizes(designs, points), at_start, strict=True)
+        spans, sizes = space.spans, np.median(np.abs(designs), axis=0)
+        sizes = np.maximum(
+            sizes, np.where(sizes > 0, np.maximum(_LEAST_SHARE * spans, np.minimum(spans, 1)), spans)
         )
-        self._lower_scale, self._row_scales = lower_size[0], row_sizes
-        objectives, _, terms = c.leader(designs, states)
-        self.objective_scale = float(_power_of_two(np.maximum(np.median(np.abs(objectives), axis=0), 1e-2))[0])
-        self._upper_scales = _power_of_two(np.median(terms, axis=0))
+        self.design_scale = np.where(space.integer, 1.0, power_of_two(sizes))
+        self._follower_scale = power_of_two(np.maximum(np.median(np.abs(points), axis=0), levels.usual))
+        # At its optimum a very flat objective has no size to speak of, so the start has a say too.
+        at_start = c.scales(designs, np.tile(start, (len(designs), 1)))
+        lower_size, self._row_scales = (
+            power_of_two(np.median(np.maximum(solved, 1e-3 * started), axis=0))
+            for solved, started in zip(c.scales(designs, points), at_start, strict=True)
+        )
+        self._lower_scale = lower_size[0]
+        values, terms = follower.outcomes(designs, states)
+        size = np.fmax(np.median(np.abs(values[:, 0])), 1e-2 * follower.outcomes.unit)
+        self.objective_scale = float(power_of_two(size))
+        self._upper_scales = power_of_two(np.median(terms[:, follower.outcomes.upper], axis=0))
 
     def _scaled(self, expression: Any, scale: float) -> Any:
         return replace_expressions(expression, self._swaps) * float(1 / scale)
@@ -167,7 +175,7 @@ class SingleLevel:
         self.stationarity = list(m.kkt.stationarity_conditions.values())
         self.complementarities = list(m.kkt.complements.values())
         if optimality == "fritz-john":
-            curved = [self._duals[i][0] for i in np.flatnonzero(self._conditions.curved).tolist()]
+            curved = [self._duals[i][0] for i in np.flatnonzero(self._levels.curved).tolist()]
             m.normalised = pyo.Constraint(expr=m.weight + sum(curved) == 1)
 
 
@@ -180,8 +188,3 @@ def _scaled_variables(lower: Array, upper: Array, scale: Array) -> Any:
     limits = list(zip((lower / scale).tolist(), (upper / scale).tolist(), strict=True))
     starts = np.clip(0.0, lower / scale, upper / scale).tolist()
     return pyo.Var(range(len(limits)), bounds=lambda _, i: limits[i], initialize=lambda _, i: starts[i])
-
-
-def _power_of_two(sizes: Array) -> Array:
-    """Scaling by these loses no digits, so a variable on its bound comes back exactly on it."""
-    return 2.0 ** np.round(np.log2(np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)))

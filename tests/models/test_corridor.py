@@ -9,7 +9,7 @@ from hovtcs.experiments import evaluate
 from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers.follower.responder import Standing
+from hovtcs.solvers.follower.response import Standing
 
 # ρ, κ1, κ2, carpoolers, total time and price, by bisection without Pyomo or Ipopt.
 KNOWN = [
@@ -73,15 +73,17 @@ def random_design(rng):
     ],
 )
 def test_random_designs_against_a_root_finder(keys, count, afresh):
-    rng, oracle, follower = np.random.default_rng(count), Corridor(**keys), case(**keys).follower
+    rng, oracle, follower = np.random.default_rng(count), Corridor(**keys), case(**keys).compiled.follower
     designs = np.array([random_design(rng) for _ in range(count)])
-    for chosen, response in zip(designs, follower.respond(designs, afresh), strict=True):
+    for chosen, response in zip(
+        designs, map(follower.answer, designs) if afresh else follower.respond(designs), strict=True
+    ):
         expected = oracle.equilibrium(*chosen)
         if expected is None:
             assert response.standing == Standing.INFEASIBLE, chosen
             continue
         assert response.has_equilibrium, chosen
-        found = follower.conditions.table("report", chosen, response.state)
+        found = follower.outcomes.table("report", chosen, response.state)
         assert found["hov_commuters"] == approx(expected[0], abs=1e-6 * oracle.commuters), chosen
         assert found["credit_price"] == approx(expected[1], rel=1e-5, abs=1e-5), chosen
 

@@ -94,8 +94,8 @@ def test_an_expression_that_cannot_be_translated_is_named():
 
 @pytest.mark.parametrize("name", [None, "pounce"])
 def test_the_solvers_own_dual_is_the_price_before_any_polish(name):
-    follower = Case(Formulation(), Scenario(), name).follower
-    attempt = follower._elastic.solve(np.array([list(TABLE_4.values())]), follower.conditions.start[None])
+    follower = Case(Formulation(), Scenario(), name).compiled.follower
+    attempt = follower.candidates.from_cold(np.array([list(TABLE_4.values())]))
     assert attempt.duals[0, -1] == approx(Corridor().equilibrium(*TABLE_4.values())[1], rel=1e-5)
 
 

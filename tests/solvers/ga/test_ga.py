@@ -15,8 +15,8 @@ from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.corridor import decode, decode_share_and_strength, encode
 from hovtcs.models.inputs.scenario import Scenario
-from hovtcs.solvers.follower.ipopt_problem import ElasticProblem
-from hovtcs.solvers.follower.responder import Response, Standing
+from hovtcs.solvers.follower.ipopt_problem import IpoptProblem
+from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.ga.operators import Paper, cross, mutate, roulette
 
 gene = st.floats(1e-3, 1 - 1e-3)
@@ -118,14 +118,14 @@ def test_the_optimum_at_any_scale(method, scale):
 
 
 def test_a_solver_that_throws_does_not_end_the_search(monkeypatch):
-    stacked = ElasticProblem._solve_stacked
+    stacked = IpoptProblem._solve_stacked
 
     def unreliable(self, given, *rest):
         if ((given["p"][:, 0] > 0.9) & (given["p"][:, 0] < 0.95)).any():
             raise RuntimeError("the solver broke")
         return stacked(self, given, *rest)
 
-    monkeypatch.setattr(ElasticProblem, "_solve_stacked", unreliable)
+    monkeypatch.setattr(IpoptProblem, "_solve_stacked", unreliable)
     found = run("ga")
     assert found.failed_designs > 0 and found.objective == approx(BEST, rel=1e-6)
 

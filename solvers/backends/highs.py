@@ -1,0 +1,139 @@
+"""Linear programs by HiGHS, refined until they are right to rounding in every row and column.
+
+HiGHS's tolerances are absolute, so alone it takes a near tie for a tie. Each further round solves for what is
+still wrong, magnified (Gleixner, Steffy and Wolter's iterative refinement).
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.sparse import Sparse, power_of_two, side_by_side
+from hovtcs.solvers.tolerances import CONVERGED, NEAR_ZERO, ROUNDING
+
+Ending = Literal["optimal", "infeasible", "unbounded", "failed"]
+
+_ROUNDS = 8
+_FAR = 1e7  # a bound or cost this many units large would only cost the simplex method its digits
+_WORTH_PRESOLVING = 3000  # nonzeros
+_ENDINGS: dict[str, Ending] = {"kOptimal": "optimal", "kInfeasible": "infeasible", "kUnbounded": "unbounded"}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`cost + matrix.T @ prices` is each variable's reduced cost. A failed refinement leaves the last point."""
+
+    ending: Ending
+    point: Array | None = None
+    prices: Array | None = None
+    basis: Any = None
+
+
+def solve_lp(
+    cost: Array,
+    matrix: Sparse,
+    limits: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    sizes: Array,
+    basis: Any = None,
+) -> Solution:
+    """The least `cost @ x` with `matrix @ x` within `limits`. `sizes` are the variables' usual sizes."""
+    if not (np.isfinite(cost).all() and np.isfinite(matrix.values).all()) or np.isnan(limits).any():
+        return Solution("failed")
+    sizes = power_of_two(sizes)
+    matrix = matrix.scaled(columns=sizes)
+    heights = power_of_two(matrix.row_maxima())
+    least, most = limits[0] / heights, limits[1] / heights
+    # An inequality gets a column of its own, since refining the prices puts a cost on its slack.
+    ranged = least != most
+    slacks = Sparse.diagonal(np.full(len(heights), -1.0)).take_columns(ranged)
+    found = _refined(
+        np.concatenate([cost * sizes, np.zeros(slacks.shape[1])]),
+        side_by_side(matrix.scaled(rows=1 / heights), slacks),
+        np.where(ranged, 0.0, least),
+        np.concatenate([bounds[0] / sizes, least[ranged]]),
+        np.concatenate([bounds[1] / sizes, most[ranged]]),
+        basis,
+    )
+    if found.point is None or found.prices is None:
+        return found
+    return Solution(found.ending, found.point[: len(sizes)] * sizes, found.prices / heights, found.basis)
+
+
+def _refined(cost: Array, matrix: Sparse, targets: Array, low: Array, high: Array, basis: Any) -> Solution:
+    point, prices = np.clip(0.0, low, high), np.zeros(len(targets))
+    missing, reduced, magnitudes = targets - matrix @ point, cost, abs(matrix)
+    length = usual_length = max(1.0, np.abs(missing).max(initial=0.0))
+    worth = usual_worth = np.abs(cost).max(initial=0.0) or 1.0
+    last = Solution("failed")
+    for _ in range(_ROUNDS):
+        down, up = (low - point) / length, (high - point) / length
+        near = np.where(down < -_FAR, -np.inf, down), np.where(up > _FAR, np.inf, up)
+        ending, step, change, basis = _run(
+            np.clip(reduced / worth, -_FAR, _FAR), matrix, missing / length, *near, basis
+        )
+        if ending == "unbounded" and ((near[0] != down) | (near[1] != up)).any():
+            length *= _FAR
+            continue
+        if ending != "optimal":
+            return Solution(ending, last.point, last.prices)
+        point = np.where(step <= down, low, np.where(step >= up, high, _sum(point, length * step)))
+        prices = _sum(prices, -worth * change)
+        last = Solution("failed", point, prices)
+
+        missing, reduced = targets - matrix @ point, cost + matrix.T @ prices
+        terms = np.abs(targets) + magnitudes @ np.abs(point) + NEAR_ZERO
+        missing[np.abs(missing) <= CONVERGED * terms] = 0.0
+        terms = np.abs(cost) + magnitudes.T @ np.abs(prices) + NEAR_ZERO * np.abs(prices).max(initial=0.0)
+        reduced[np.abs(reduced) <= CONVERGED * terms] = 0.0
+        gain = np.maximum(reduced * (point > low), -reduced * (point < high)).max(initial=0.0)
+        if missing.any():
+            length, worth = np.abs(missing).max(), usual_worth
+        elif gain > 0:
+            length, worth = usual_length, gain
+        else:
+            return Solution("optimal", point, prices, basis)
+    return last
+
+
+def _sum(first: Array, second: Array) -> Array:
+    """What is left of two terms that cancel is rounding."""
+    total = first + second
+    return np.where(np.abs(total) <= 10 * ROUNDING * np.abs(first), 0.0, total)
+
+
+def _run(
+    cost: Array, matrix: Sparse, targets: Array, low: Array, high: Array, basis: Any
+) -> tuple[Ending, Array, Array, Any]:
+    height, width = matrix.shape
+    if not width:
+        return "infeasible" if targets.any() else "optimal", cost, np.zeros(height), None
+    highs, order = _highs(), np.argsort(matrix.columns, kind="stable")
+    starts = np.searchsorted(matrix.columns[order], np.arange(width + 1))
+    entries = starts.astype(np.int32), matrix.rows[order].astype(np.int32), matrix.values[order]
+    by_column, minimise, continuous = 1, 1, np.zeros(width, dtype=np.int32)
+    sides = cost, low, high, targets, targets
+    highs.passModel(width, height, len(order), by_column, minimise, 0.0, *sides, *entries, continuous)
+    highs.setOptionValue("presolve", "on" if len(order) > _WORTH_PRESOLVING else "off")
+    if basis is not None:
+        highs.setBasis(basis)
+    highs.run()
+    found = highs.getSolution()
+    ending = _ENDINGS.get(highs.getModelStatus().name, "failed")
+    return ending, np.array(found.col_value), np.array(found.row_dual), highs.getBasis()
+
+
+@functools.cache
+def _highs() -> Any:
+    import highspy
+
+    highs = highspy.Highs()
+    options = {"output_flag": False, "solver": "simplex", "small_matrix_value": 1e-12}
+    for name, value in (
+        options | {f"{side}_feasibility_tolerance": 1e-9 for side in ("primal", "dual")}
+    ).items():
+        highs.setOptionValue(name, value)
+    return highs

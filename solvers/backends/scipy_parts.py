@@ -1,0 +1,76 @@
+"""SciPy's modules, loaded on first use, and its SLSQP made safe to call."""
+
+import contextlib
+import functools
+import importlib
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.sparse import Sparse
+
+_DEPENDENT = 1e-6  # the sine of the angle below which an equality adds nothing to the others
+
+
+class Stop(Exception):
+    """Raised by a function that `slsqp` calls, to end it. StopIteration does that only from SciPy 1.17."""
+
+
+@functools.cache
+def scipy(part: str) -> Any:
+    """Pyomo's import hook would add scipy.stats, a fifth of a whole `solve`. It still can when it needs it."""
+    finders = sys.meta_path[:]
+    sys.meta_path[:] = [finder for finder in finders if not type(finder).__module__.startswith("pyomo.")]
+    try:
+        return importlib.import_module(f"scipy.{part}")
+    finally:
+        sys.meta_path[:] = finders
+
+
+def compressed(matrix: Sparse) -> Any:
+    return scipy("sparse").csc_array((matrix.values, (matrix.rows, matrix.columns)), shape=matrix.shape)
+
+
+def slsqp(
+    values: Callable[[Array], Array],
+    slopes: Callable[[Array], Array],
+    start: Array,
+    bounds: tuple[Array, Array],
+    equal: Array,
+    unequal: Array,
+    tolerance: float,
+    steps: int,
+    watch: Callable[[Array], None] | None = None,
+) -> Array:
+    """Minimise `values(x)[0]`, with the values at the places `equal` at 0 and those at `unequal` at most 0."""
+    limits = [
+        {"type": kind, "fun": lambda x, at=at: -values(x)[at], "jac": lambda x, at=at: -slopes(x)[at]}
+        for kind, at in (("eq", _independent(equal, slopes, start)), ("ineq", unequal))
+        if len(at)
+    ]
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Stop):
+        return scipy("optimize").minimize(
+            lambda x: values(x)[0],
+            start,
+            jac=lambda x: np.ascontiguousarray(slopes(x)[0]),
+            method="SLSQP",
+            bounds=scipy("optimize").Bounds(*bounds),
+            constraints=limits,
+            options={"ftol": tolerance, "maxiter": steps},
+            callback=watch,
+        ).x  # fmt: skip
+    return start
+
+
+def _independent(places: Array, slopes: Callable[[Array], Array], start: Array) -> Array:
+    """SLSQP stops at dependent equalities, and corrupts memory if they outnumber the variables."""
+    if not len(places):
+        return places
+    rows = np.nan_to_num(slopes(start)[places], posinf=0.0, neginf=0.0)
+    rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+    triangle, order = scipy("linalg").qr(rows.T, mode="r", pivoting=True)
+    return places[np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT)])]

@@ -1,0 +1,72 @@
+"""The proof that a design leaves the follower no feasible point: a sum of rows that no point can meet.
+
+A convex row lies above each of its tangents, so tangents stand in for it (Kelley's cutting planes).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.highs import solve_lp
+from hovtcs.solvers.backends.sparse import Sparse, side_by_side, stacked
+from hovtcs.solvers.symbolic.levels import Levels
+from hovtcs.solvers.tolerances import CONVERGED, NEAR_ZERO, TIE
+
+_MOST_CUTS = 30
+
+
+@dataclass(frozen=True)
+class Conflict:
+    rows: Array  # places among the lower level's rows
+    violation: float  # the least that they can be broken by, against their sizes
+
+
+def find_conflict(levels: Levels, design: Array, near: Array) -> Conflict | None:
+    """None proves nothing. Curved rows are first cut at `near`, and the proof holds if they are convex."""
+    convex = levels.curved & ~levels.equality & levels.problem.is_program
+    matrix, constants, places = Sparse.empty(0, len(near)), np.empty(0), np.empty(0, dtype=int)
+    wanted, point = convex | ~levels.curved, near if convex.any() else np.zeros(len(near))
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_CUTS):
+            tangent = levels.tangent(design, point)
+            at_zero = tangent.rows - tangent.jacobian @ point
+            cut = wanted & np.isfinite(at_zero) & ((tangent.rows > 0) | (not len(places)))
+            if not cut.any():
+                return None
+            matrix = stacked(matrix, tangent.jacobian.take(cut))
+            constants, places = np.append(constants, at_zero[cut]), np.append(places, np.flatnonzero(cut))
+            weights, point = _least_broken(levels, matrix, constants, levels.equality[places])
+            if (violation := _least_of_sum(levels, matrix, constants, weights)) > 0:
+                return Conflict(np.unique(places[weights != 0]), violation)
+            wanted = convex
+    return None
+
+
+def _least_of_sum(levels: Levels, matrix: Sparse, constants: Array, weights: Array) -> float:
+    """The least that the weighted sum of the rows is within the bounds, or 0 if that is only rounding."""
+    slopes, terms = matrix.T @ weights, abs(matrix.T) @ np.abs(weights)
+    slopes[np.abs(slopes) <= TIE * terms] = 0.0
+    lowest = np.where(slopes > 0, levels.lower, np.where(slopes < 0, levels.upper, 0.0))
+    least = weights @ constants + slopes @ lowest
+    noise = np.abs(weights) @ np.abs(constants) + terms @ (np.abs(lowest) + NEAR_ZERO * levels.usual)
+    return float(least) if least > CONVERGED * noise else 0.0
+
+
+def _least_broken(levels: Levels, matrix: Sparse, constants: Array, equality: Array) -> tuple[Array, Array]:
+    """The point that breaks the rows least, and its duals as their weights. Only a suggestion."""
+    sizes = abs(matrix) @ levels.usual
+    sizes = np.where(sizes > 0, sizes, np.maximum(np.abs(constants), 1.0))
+    over = Sparse.diagonal(-sizes)
+    slacks = side_by_side(over, -over.take_columns(equality))
+    ones = np.ones(slacks.shape[1])
+    found = solve_lp(
+        np.append(0 * levels.usual, ones),
+        side_by_side(matrix, slacks),
+        (np.where(equality, -constants, -np.inf), -constants),
+        (np.append(levels.lower, 0 * ones), np.append(levels.upper, np.inf * ones)),
+        np.append(levels.usual, ones),
+    )
+    if found.point is None or found.prices is None:
+        return 0 * sizes, levels.start
+    return np.where(equality, found.prices, np.maximum(found.prices, 0)), found.point[: matrix.shape[1]]

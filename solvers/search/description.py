@@ -1,0 +1,81 @@
+"""One response as a result."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.result import Result
+
+_TIED = (
+    "The equilibrium is not unique: some followers are tied between options. This is the leader's best case "
+    "among them."
+)
+_SEVERAL = "This design has more than one equilibrium, and the objective depends on which one is reached."
+
+
+def describe(follower: Follower, space: DesignSpace, response: Response) -> Result:
+    """`response` has been proved, which makes it the follower's best if the follower is convex."""
+    assert response.regret is not None
+    outcomes, design, state = follower.outcomes, response.design, response.state
+
+    def raised(table: str) -> tuple[str, ...]:
+        return tuple(text for text, value in outcomes.table(table, design, state).items() if (value or 0) > 0)
+
+    result = Result(
+        status="ok",
+        objective=follower.problem.sense * response.objective + 0.0,
+        design=space.named(design),
+        results=outcomes.table("report", design, state),
+        identified=outcomes.table("identified", design, state),
+        residual=response.residual,
+        regret=response.regret,
+        evaluations=follower.solves,
+        warnings=raised("warnings"),
+        notes=raised("notes"),
+        labels=follower.problem.labels,
+    )
+    if nonconvex := follower.nonconvexity(response):
+        reason = (
+            f"{nonconvex} The response meets the first-order conditions but may not be the follower's best."
+        )
+        return replace(result, status="unverified", reason=reason, regret=None)
+    return _with_ties(result, follower, response)
+
+
+def describe_failure(follower: Follower, response: Response) -> Result:
+    """For a design without an equilibrium, or one that breaks a rule of `upper`."""
+    result = Result(status="infeasible", evaluations=follower.solves, labels=follower.problem.labels)
+    if response.standing == Standing.FAILED:
+        reason = response.failure or "The formulation's coding is undefined for its genes."
+        result = replace(result, status="failed", reason=reason)
+    elif response.has_equilibrium:
+        result = replace(result, reason=f"The upper level is broken: {follower.faults(response)}.")
+    else:
+        faults = follower.faults(response) or "the bounds and equalities of `upper`"
+        result = replace(result, reason=f"There is no equilibrium, since this cannot be met: {faults}.")
+        if not follower.levels.curved[response.broken].any():
+            return result
+    if nonconvex := follower.nonconvexity(response):
+        reason = f"{nonconvex} So this finding may be wrong: {result.reason}"
+        return replace(result, status="unverified", reason=reason)
+    return result
+
+
+def _with_ties(result: Result, follower: Follower, response: Response) -> Result:
+    sense, design = follower.problem.sense, response.design
+    with np.errstate(all="ignore"):
+        spread = follower.ties.spread(design, response.state)
+    others = [each for each in map(follower.judged, follower.others(response)) if not each.failure]
+    worse = [each.objective for each in others if each.objective > response.objective]
+    if spread.worst is not None and follower.ties.endless(spread.worst).any():
+        return replace(result, tied=True).warned(f"{_TIED} Its worst case has no limit.")
+    if spread.worst is not None:
+        worse.append(float(follower.outcomes(design[None], spread.worst[None])[0][0, 0]))
+    warnings = [_TIED] * spread.tied + [_SEVERAL] * bool(others)
+    if worse:
+        result = replace(result, worst_objective=sense * max(worse) + 0.0)
+        warnings[-1] += f" In its worst case the objective is {result.worst_objective:.8g}."
+    return replace(result, tied=bool(warnings)).warned(*warnings)

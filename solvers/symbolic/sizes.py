@@ -1,0 +1,61 @@
+"""The usual size of each variable, read from the model's data so that it changes with the units."""
+
+from typing import Any
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array, bounds_of
+from hovtcs.solvers.backends.sparse import Sparse
+
+_DEEPEST = 60  # rows through which a size is handed on
+_INTO_RANGE = 0.382  # not a half, at which symmetric models lose their terms
+
+
+def usual_design(variables: list[Any]) -> Array:
+    low, high = bounds_of(variables)
+    initial = np.array([variable.value or 0.0 for variable in variables], dtype=float)
+    within = np.where(np.isfinite(high - low), low + _INTO_RANGE * (high - low), np.clip(1.0, low, high))
+    return np.where(initial != 0, np.clip(initial, low, high), within)
+
+
+def usual_sizes(
+    initial: Array, box: tuple[Array, Array], jacobian: Sparse, constants: Array, unconstrained: Array
+) -> Array:
+    """The initial value; else what the rows' constants and the objective's own least point suggest.
+
+    Bounds come last, since they are often far larger than anything that happens.
+    """
+    count = len(initial)
+    jacobian = abs(jacobian.only(np.isfinite(jacobian.values)))
+    most = np.maximum(np.abs(box[0]), np.abs(box[1]))
+    least, most = np.abs(np.clip(0.0, *box)), np.where(most > 0, most, np.inf)
+
+    def completed(sizes: Array, suggested: Array) -> Array:
+        return np.where((sizes == 0) & (suggested > 0), np.clip(suggested, least, most), sizes)
+
+    def handed_on(sizes: Array) -> Array:
+        for _ in range(_DEEPEST):
+            terms = jacobian.scaled(columns=sizes).row_maxima()
+            before, sizes = sizes, completed(sizes, _medians(jacobian.columns, ratios(terms), count))
+            if sizes.all() or (sizes == before).all():
+                break
+        return sizes
+
+    def ratios(row_sizes: Array) -> Array:
+        return np.abs(row_sizes[jacobian.rows]) / jacobian.values
+
+    owners = np.concatenate([jacobian.columns, np.arange(count)])
+    suggested = _medians(owners, np.concatenate([ratios(constants), np.abs(unconstrained)]), count)
+    sizes = handed_on(completed(np.abs(initial), suggested))
+    if not sizes.all():
+        sizes = handed_on(completed(sizes, np.where(np.isfinite(most), most, least)))
+    return completed(sizes, np.ones(count))
+
+
+def _medians(owners: Array, values: Array, count: int) -> Array:
+    """For each owner the lower median of its finite positive values, or 0."""
+    usable = np.isfinite(values) & (values > 0)
+    owners, values = owners[usable], values[usable]
+    counts = np.bincount(owners, minlength=count)
+    middles = np.cumsum(counts) - counts + (counts - 1) // 2
+    return np.where(counts > 0, np.append(values[np.lexsort((values, owners))], 0.0)[middles], 0.0)

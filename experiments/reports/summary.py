@@ -22,9 +22,9 @@ def describe_result(result: Result) -> str:
     if not result.ok:
         title += " (NOT VERIFIED)"
     rows = _rows([result], lambda each: each.design) + [[]] + _outcome([result])
-    effort = f"Largest residual {result.residual:.0e}"
+    effort = f"Largest residual {_tiny(result.residual)}"
     effort += (
-        "." if result.regret is None else f"; the follower could gain at most {result.regret:.0e} (regret)."
+        "." if result.regret is None else f"; the follower could gain at most {_tiny(result.regret)} (regret)."
     )
     if result.method:
         effort += (
@@ -59,6 +59,10 @@ def describe_crosscheck(check: CrossCheck) -> str:
 def describe_diagnosis(diagnosis: Diagnosis) -> str:
     lines = [f"{finding.severity}: {printable(finding.message)}" for finding in diagnosis.findings]
     return "\n".join(lines) or "No problems found."
+
+
+def _tiny(error: float | None) -> str:
+    return f"{error:.0e}" if error else "0"
 
 
 def _outcome(results: Sequence[Result]) -> list[list[str]]:

@@ -87,7 +87,9 @@ def _refined(cost: Array, matrix: Sparse, targets: Array, low: Array, high: Arra
         missing, reduced = targets - matrix @ point, cost + matrix.T @ prices
         terms = np.abs(targets) + magnitudes @ np.abs(point) + NEAR_ZERO
         missing[np.abs(missing) <= CONVERGED * terms] = 0.0
-        terms = np.abs(cost) + magnitudes.T @ np.abs(prices) + NEAR_ZERO * np.abs(prices).max(initial=0.0)
+        # A column with no cost has no scale of its own.
+        floor = NEAR_ZERO * np.abs(prices).max(initial=0.0) * (cost == 0)
+        terms = np.abs(cost) + magnitudes.T @ np.abs(prices) + floor
         reduced[np.abs(reduced) <= CONVERGED * terms] = 0.0
         gain = np.maximum(reduced * (point > low), -reduced * (point < high)).max(initial=0.0)
         if missing.any():

@@ -35,9 +35,15 @@ class _Stage:
     gives_up: bool = False
 
 
+@dataclass(frozen=True)
+class _Trouble:
+    text: str
+    contradicts: bool  # else SCIP only failed, and another relaxation may still give a bound
+
+
 def global_bound(follower: Follower, space: DesignSpace, best: Response, time_limit: float) -> Bound:
     """The high-point relaxation, then the follower's optimality conditions if that leaves a gap."""
-    deadline, found = time.monotonic() + time_limit, Bound()
+    deadline, found, failures = time.monotonic() + time_limit, Bound(), []
     enough = best.objective - CERTIFIED * follower.size_of(best.objective)
     for stage in _stages(follower):
         try:
@@ -46,20 +52,25 @@ def global_bound(follower: Follower, space: DesignSpace, best: Response, time_li
             limit = f"SCIP does not know {error}." if isinstance(error, Untranslatable) else str(error)
             found = replace(found, limits=tuple(dict.fromkeys([*found.limits, limit])))
             continue
-        if isinstance(outcome, str):
-            return replace(found, trouble=outcome)
+        if isinstance(outcome, _Trouble):
+            if outcome.contradicts:
+                return replace(found, trouble=outcome.text)
+            failures.append(outcome.text)
+            continue
         if np.isfinite(outcome.bound) and (found.value is None or outcome.bound > found.value):
             found = replace(found, value=outcome.bound, source=stage.name)
         if outcome.point and stage.optimality != "none":
             found = replace(found, point=outcome.point)
         if outcome.bound >= enough:
-            break
-    return found
+            return found
+    if failures and found.value is None:
+        return replace(found, trouble=failures[0])
+    return replace(found, limits=(*found.limits, *(f"{text}." for text in dict.fromkeys(failures))))
 
 
 def _checked(
     follower: Follower, space: DesignSpace, best: Response, stage: _Stage, deadline: float
-) -> Branched | str:
+) -> Branched | _Trouble:
     """A bound that does not exclude the proved design, or else what went wrong."""
     sense, trouble = follower.problem.sense, None
     for seed in range(_SEEDS):
@@ -71,14 +82,15 @@ def _checked(
         except (Untranslatable, InputError):
             raise
         except Exception as error:
-            trouble = f"SCIP failed on the {stage.name}: {type(error).__name__}: {error}"
+            trouble = trouble or _Trouble(f"SCIP failed on the {stage.name} ({error})", contradicts=False)
             continue
         if outcome.bound <= best.objective:
             return outcome
         claim = f"a bound of {sense * outcome.bound:.10g}" if np.isfinite(outcome.bound) else "no solution"
-        trouble = (
+        trouble = _Trouble(
             f"SCIP finds {claim} for the {stage.name}, which contradicts the proved objective "
-            f"{sense * best.objective:.10g}"
+            f"{sense * best.objective:.10g}",
+            contradicts=True,
         )
     return trouble or Branched(-np.inf, None)
 

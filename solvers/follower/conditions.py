@@ -115,7 +115,7 @@ class Conditions:
         sizes = ca.fmax(ca.fabs(levels.y), levels.usual)
         local = self.poles.local_sizes(levels.y, sizes)
         amounts = ca.fmax(ca.fabs(levels.y), NEAR_ZERO * local)
-        scales = self._scales(local)
+        scales = self._scales(local, sizes)
         self.scales = Batched([levels.x, levels.y], [ca.densify(each) for each in scales])
         typical, magnitudes = local, ca.fabs(jacobian)
         if self.problem.is_program:
@@ -131,11 +131,11 @@ class Conditions:
         dense = [ca.densify(each) for each in (values, typical, magnitudes @ typical + _TINY, terms + _TINY)]
         return Batched([levels.x, z], [*dense, jacobian])
 
-    def _scales(self, sizes: Any) -> tuple[Any, Any]:
+    def _scales(self, local: Any, sizes: Any) -> tuple[Any, Any]:
         """How much the objective and each row change when the variables change by their sizes, or else 1."""
         levels = self.levels
-        bends = ca.fabs(finite(ca.diag(levels.hessian))) * sizes**2
-        objective = ca.mmax(ca.fabs(finite(levels.slopes)) * sizes + bends)
+        bends = ca.fabs(finite(ca.diag(levels.hessian))) * local**2
+        objective = ca.mmax(ca.fabs(finite(levels.slopes)) * local + bends)
         rows = ca.fabs(finite(levels.jacobian)) @ sizes + 1e-3 * ca.fabs(levels.rows)
         return _or_one(objective), _or_one(rows)
 

@@ -24,6 +24,7 @@ class Poles:
 
     def __init__(self, levels: Levels, derivatives: Batched, columns: Array) -> None:
         self._levels, self._derivatives, self._columns = levels, derivatives, columns
+        self._own = np.flatnonzero(columns < len(levels.usual))
         low, high = levels.box
         self._base = levels.inside(np.where(levels.start != 0, levels.start, 0.3 * levels.usual))
         self._ends = np.full((2, len(low)), np.nan)
@@ -80,7 +81,8 @@ class Poles:
             distance * (1 + rise), np.maximum(distance, _LONGEST_LEAP * self._levels.usual[at])
         )
         # A step that ends exactly on the pole is a constraint's doing, not the curvature's.
-        reached = np.where(np.abs(1 + rise) < 1e-9, 0.0, np.minimum(distance * growth, farthest))
+        blur = np.clip(10 * ROUNDING * self._levels.usual[at] / distance, 1e-9, 1e-3)
+        reached = np.where(np.abs(1 + rise) < blur, 0.0, np.minimum(distance * growth, farthest))
         moved[:, at] = np.where(np.abs(rise) < 1e-6, here + change, end + away * reached)
 
     def _look(self, side: int, ends: Array, is_bound: bool) -> None:
@@ -89,8 +91,9 @@ class Poles:
         if not (open_to := np.isfinite(ends) & (inward != 0) & np.isnan(self._ends[side])).any():
             return
         far, near = (self._probe(ends + share * inward, open_to)[1] for share in (_FAR, _NEAR))
-        powers = np.log(near / far) / np.log(_FAR / _NEAR)
-        found = open_to & np.isfinite(powers) & (powers > _LEAST_POWER)
+        growth, powers = np.log(near / far) / np.log(_FAR / _NEAR), np.zeros(len(ends))
+        np.fmax.at(powers, self._columns[self._own], np.where(np.isfinite(growth), growth, 0.0))
+        found = open_to & (powers > _LEAST_POWER)
         if found.any() and not is_bound:
             found &= ~self._probe(ends - _FAR * inward, found)[0]
         if found.any():
@@ -98,14 +101,13 @@ class Poles:
             self._reachable[side, found] = self._probe(ends, found)[0][found]
 
     def _probe(self, values: Array, chosen: Array) -> tuple[Array, Array]:
-        """With each chosen variable at its value: whether the conditions are defined, and their steepness in it."""
+        """With each chosen variable at its value: whether the conditions are defined, and their slopes in it."""
         count = len(values)
         groups = (np.cumsum(chosen) - 1) % _GROUPS
         members = chosen & (groups == np.arange(min(_GROUPS, chosen.sum()))[:, None])
         states = np.ones((len(members), self._derivatives.widths[1]))
         states[:, :count] = np.where(members, values, self._base)
         gaps, entries = self._derivatives(np.tile(self._levels.usual_design, (len(members), 1)), states)
-        groups, own = np.where(chosen, groups, 0), np.flatnonzero(self._columns < count)
-        steepness = np.zeros(count)
-        np.fmax.at(steepness, self._columns[own], np.abs(entries[groups[self._columns[own]], own]))
-        return np.isfinite(gaps).all(axis=1)[groups], steepness
+        groups = np.where(chosen, groups, 0)
+        slopes = entries[groups[self._columns[self._own]], self._own]
+        return np.isfinite(gaps).all(axis=1)[groups], np.abs(slopes)

@@ -79,9 +79,11 @@ class _Optimality:
         if (levels.naming @ given != named_prices).any():
             return Verdict("a named multiplier has the wrong sign, or its constraint is slack", regret)
         named = levels.naming.T.row_counts() > 0
-        if self._restless(np.where(named, given, prices)).any():
-            if self._restless(self._best_prices(given, self.binding & ~named)).any():
-                return Verdict("a named multiplier is not the follower's rate for its constraint", regret)
+        prices = np.where(named, given, prices)
+        if self._restless(prices).any():
+            prices = self._best_prices(given, self.binding & ~named)
+        if self._restless(prices).any():
+            return Verdict("a named multiplier is not the follower's rate for its constraint", regret)
         return Verdict(None, regret)
 
     def _allowed(self, prices: Array) -> Array:

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
-import numpy as np
-
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
@@ -74,16 +72,15 @@ def _confirmed(
 def _contradicted(follower: Follower, space: DesignSpace, found: Response, fresh: Response) -> Result:
     sense = follower.problem.sense
     if fresh.standing == Standing.FEASIBLE:
-        result, outcome = describe(follower, space, fresh), f"gives {sense * fresh.objective:.10g}."
+        result = describe(follower, space, fresh)
+        outcome = f"gives {sense * fresh.objective:.10g}"
     else:
-        result = replace(describe_failure(follower, fresh), design=space.named(np.asarray(found.design)))
-        outcome = f"gives none. {result.reason}"
+        result, outcome = (
+            replace(describe_failure(follower, fresh), design=space.named(found.design)),
+            "gives none",
+        )
     reason = (
         f"The search found the objective {sense * found.objective:.10g} at this design, but a fresh solve of it "
-        f"{outcome} The follower may have several separate responses."
+        f"{outcome}. {result.reason or 'The follower may have several separate responses.'}"
     )
-    return replace(
-        result,
-        status="unverified",
-        reason=f"{reason} {result.reason}" if result.objective is not None and result.reason else reason,
-    )
+    return replace(result, status="unverified", reason=reason)

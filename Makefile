@@ -17,6 +17,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p hovtcs.models -p hovtcs.solvers -p hovtcs.experiments
 	$(BIN)/mypy benchmarks
+	$(BIN)/lint-imports --no-cache
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)

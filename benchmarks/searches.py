@@ -17,7 +17,7 @@ from hovtcs.experiments.case import Case
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Standing
+from hovtcs.solvers.follower.response import Standing
 from hovtcs.solvers.search.fitness import Fitness, OutOfBudget
 from tests.oracles import Corridor
 from tests.published import PROBLEMS
@@ -66,7 +66,7 @@ def against_peers() -> Iterator[list[str]]:
 
 
 def _solves_to_reach(case: Case, best: float, search: Callable[[Case, int], object], seed: int) -> float:
-    follower: Any = case.follower
+    follower: Any = case.compiled.follower
     respond = follower.respond
 
     def watching(*arguments: Any, **options: Any) -> Any:
@@ -90,8 +90,8 @@ def _solves_to_reach(case: Case, best: float, search: Callable[[Case, int], obje
 
 def _ranked(case: Case) -> tuple[Callable[[Any], Any], int]:
     """Our own ranking as one number: the objective, or if infeasible something larger that still guides."""
-    space = DesignSpace(case.follower.problem)
-    fitness = Fitness(case.follower, space, BUDGET)
+    space = DesignSpace(case.compiled.follower.problem)
+    fitness = Fitness(case.compiled.follower, space, BUDGET)
 
     def scores(genes: Any) -> Any:
         ranks = [response.rank for response in fitness(np.atleast_2d(genes))]

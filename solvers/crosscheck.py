@@ -149,6 +149,7 @@ def _with_rival(
         rival = follower.answer(space.settle(candidate[None])[0])
         if rival.standing == Standing.FEASIBLE and not follower.no_worse(best, rival, CERTIFIED):
             named = " ".join(f"{key}={number!r}" for key, number in space.named(rival.design).items())
-            found = f"SCIP found a better design, with objective {follower.problem.sense * rival.objective:.10g}: {named}."
+            objective = follower.problem.sense * rival.objective
+            found = f"SCIP found a better design, with objective {objective:.10g}: {named}."
             return replace(check, ok=False, verdict=f"{check.verdict} {found}")
     return check

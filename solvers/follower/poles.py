@@ -101,7 +101,7 @@ class Poles:
             self._reachable[side, found] = self._probe(ends, found)[0][found]
 
     def _probe(self, values: Array, chosen: Array) -> tuple[Array, Array]:
-        """With each chosen variable at its value: whether the conditions are defined, and their slopes in it."""
+        """With each chosen variable at its value: whether the conditions are defined, and their slopes."""
         count = len(values)
         groups = (np.cumsum(chosen) - 1) % _GROUPS
         members = chosen & (groups == np.arange(min(_GROUPS, chosen.sum()))[:, None])

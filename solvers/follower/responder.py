@@ -263,11 +263,13 @@ class Follower:
     def _unbounded(self, endless: Array) -> str:
         place, count = int(endless.argmax()), self.conditions.variable_count
         if place >= count:
+            name = self.levels.sources[place - count].name
             return (
-                f"The objective is unbounded: the multiplier of {self.levels.sources[place - count].name} can be "
-                "as large as the leader likes. Bound it, or give the follower a way out at a finite cost."
+                f"The objective is unbounded: the multiplier of {name} can be as large as the leader likes. "
+                "Bound it, or give the follower a way out at a finite cost."
             )
+        name = list(self.problem.follower)[place]
         return (
-            f"The objective is unbounded: the follower does not mind how large lower.{list(self.problem.follower)[place]} "
-            "is, and the leader gains from that. Bound it or, if it is a multiplier, name it in `multiplier`."
+            f"The objective is unbounded: the follower does not mind how large lower.{name} is, and the leader "
+            "gains from that. Bound it or, if it is a multiplier, name it in `multiplier`."
         )

@@ -42,7 +42,7 @@ def blur_around(levels: Levels, design: Array, point: Array, leeway: Array, desi
 
 @functools.lru_cache(maxsize=8)
 def _moves(count: int) -> Array:
-    """No move; then all one way and in mixed directions, each with its opposite. Uneven, so as not to cancel."""
+    """No move; then all one way and mixed ways, each with its opposite. Uneven, so as not to cancel."""
     rng = np.random.default_rng(0)
     moves = rng.uniform(0.5, 1, (_PROBES, count))
     moves[1:] *= rng.choice([-1, 1], (_PROBES - 1, count))

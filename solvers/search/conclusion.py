@@ -40,7 +40,7 @@ def conclude(
         result = _confirmed(follower, space, best, others, tidy)
         if failed > _MANY_FAILED * tally.total():
             result = result.warned(
-                f"The lower level failed on {failed} of {tally.total()} designs; a better one may be among them."
+                f"The lower level failed on {failed} of {tally.total()} designs; a better may be among them."
             )
     else:
         result = describe_failure(follower, best)
@@ -75,12 +75,10 @@ def _contradicted(follower: Follower, space: DesignSpace, found: Response, fresh
         result = describe(follower, space, fresh)
         outcome = f"gives {sense * fresh.objective:.10g}"
     else:
-        result, outcome = (
-            replace(describe_failure(follower, fresh), design=space.named(found.design)),
-            "gives none",
-        )
+        result = replace(describe_failure(follower, fresh), design=space.named(found.design))
+        outcome = "gives none"
     reason = (
-        f"The search found the objective {sense * found.objective:.10g} at this design, but a fresh solve of it "
+        f"The search found the objective {sense * found.objective:.10g} at this design, but a fresh solve "
         f"{outcome}. {result.reason or 'The follower may have several separate responses.'}"
     )
     return replace(result, status="unverified", reason=reason)

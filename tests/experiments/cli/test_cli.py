@@ -22,7 +22,8 @@ def test_solve_as_a_process_beside_a_users_own_modules(tmp_path):
 
 
 def test_help_imports_no_solver():
-    code = "import sys; from hovtcs.experiments.cli.commands import main\ntry: main()\nfinally: print(*sys.modules)"
+    code = "import sys; from hovtcs.experiments.cli.commands import main"
+    code += "\ntry: main()\nfinally: print(*sys.modules)"
     words = subprocess.check_output([sys.executable, "-c", code, "--help"], text=True).split()
     assert "crosscheck" in words and not {"pyomo", "casadi", "numpy", "pydantic"} & set(words)
 

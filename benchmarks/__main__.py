@@ -1,28 +1,43 @@
 """Runs the named parts, or all, and prints their tables as Markdown."""
 
+import argparse
 import os
 import platform
-import sys
 from importlib import metadata
+from pathlib import Path
+from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import processes, searches, textbook  # noqa: E402
+from benchmarks import processes, searches, sizes, textbook  # noqa: E402
 
-PARTS = {
+PARTS: dict[str, Any] = {
     "textbook": textbook.against_textbook_and_numpy,
     "seeds": searches.every_seed,
     "searches": searches.against_peers,
     "commands": processes.commands,
     "scaling": processes.scaling,
     "classes": processes.classes,
+    "sizes": sizes.growth,
+}
+OUTSIDE_PARTS = {
+    "large": sizes.against_one_ipopt_call,
 }
 
-if unknown := set(sys.argv[1:]) - set(PARTS):
-    sys.exit(f"Unknown part {', '.join(unknown)}. Choose from: {', '.join(PARTS)}.")
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", help=f"some of: {' '.join(PARTS | OUTSIDE_PARTS)}")
+parser.add_argument(
+    "--problems", type=Path, help=f"a folder of outside problems, for: {' '.join(OUTSIDE_PARTS)}"
+)
+given = parser.parse_args()
+parts = PARTS | {
+    name: lambda run=run: run(given.problems.resolve()) for name, run in OUTSIDE_PARTS.items() if given.problems
+}
+if unknown := set(given.parts) - set(parts):
+    parser.error(f"Unknown part {', '.join(unknown)}, or it needs --problems. Choose from: {', '.join(parts)}.")
 versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("pyomo", "casadi", "scipy", "pymoo"))
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}")
-for name in sys.argv[1:] or PARTS:
+for name in given.parts or parts:
     print(f"\n## {name}\n")
-    for number, row in enumerate(PARTS[name]()):
+    for number, row in enumerate(parts[name]()):
         print(f"| {' | '.join(row)} |" + ("\n" + "|---" * len(row) + "|") * (number == 0), flush=True)

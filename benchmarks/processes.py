@@ -33,7 +33,7 @@ def commands() -> Iterator[list[str]]:
         ("reproduce", 1),
     ):
         runs = sorted(
-            _measure(*words.split(), *["--out", "out"] * ("reproduce" in words)) for _ in range(repeats)
+            measure(*words.split(), *["--out", "out"] * ("reproduce" in words)) for _ in range(repeats)
         )
         seconds, megabytes = runs[repeats // 2]
         yield [f"`hovtcs {words}`", f"{seconds:.2f} s", f"{megabytes:.0f} MB"]
@@ -70,7 +70,7 @@ def scaling() -> Iterator[list[str]]:
 def classes() -> Iterator[list[str]]:
     yield ["Classes", "`hovtcs compare examples/lognormal.toml`", "Memory"]
     for count in (10, 30, 100):
-        seconds, megabytes = _measure("compare", str(LOGNORMAL), "--set", f"value_of_time_classes={count}")
+        seconds, megabytes = measure("compare", str(LOGNORMAL), "--set", f"value_of_time_classes={count}")
         yield [str(count), f"{seconds:.0f} s", f"{megabytes:.0f} MB"]
 
 
@@ -78,13 +78,14 @@ def _sweep(experiment: str, jobs: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "experiment.toml")
         path.write_text(experiment)
-        return _measure("sweep", str(path), "--out", "out", "--jobs", str(jobs))
+        return measure("sweep", str(path), "--out", "out", "--jobs", str(jobs))
 
 
-def _measure(*words: str) -> tuple[float, float]:
+def measure(*words: str, program: Path = HOVTCS) -> tuple[float, float]:
+    """Seconds and megabytes."""
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
         peak = subprocess.check_output(
-            [sys.executable, "-S", "-c", _WATCHER, os.fspath(HOVTCS), *words], cwd=folder
+            [sys.executable, "-S", "-c", _WATCHER, os.fspath(program), *words], cwd=folder
         )
         return time.perf_counter() - start, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)

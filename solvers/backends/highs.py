@@ -133,9 +133,8 @@ def _highs() -> Any:
     import highspy
 
     highs = highspy.Highs()
-    options = {"output_flag": False, "solver": "simplex", "small_matrix_value": 1e-12}
-    for name, value in (
-        options | {f"{side}_feasibility_tolerance": 1e-9 for side in ("primal", "dual")}
-    ).items():
+    options: dict[str, Any] = {"output_flag": False, "solver": "simplex", "small_matrix_value": 1e-12}
+    options |= {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    for name, value in options.items():
         highs.setOptionValue(name, value)
     return highs

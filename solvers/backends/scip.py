@@ -50,7 +50,7 @@ def minimise(model: Any, either: Iterable[tuple[Any, Any]], options: Mapping[str
         raise KeyboardInterrupt
     bound, solved = scip.getDualbound(), scip.getNSols() > 0
     if solved:
-        best = scip.getBestSol()
+        best: Any = scip.getBestSol()
         for variable, twin in writer.variables.items():
             variable.set_value(best[twin], skip_validation=True)
     return Outcome(math.copysign(math.inf, bound) if abs(bound) >= scip.infinity() else bound, solved)

@@ -110,4 +110,4 @@ class Poles:
         gaps, entries = self._derivatives(np.tile(self._levels.usual_design, (len(members), 1)), states)
         groups = np.where(chosen, groups, 0)
         slopes = entries[groups[self._columns[self._own]], self._own]
-        return np.isfinite(gaps).all(axis=1)[groups], np.abs(slopes)
+        return np.isfinite(gaps.sum(axis=1))[groups], np.abs(slopes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -191,8 +192,9 @@ class Follower:
             yield refuted
 
     def _refuted(self, design: Array, near: Array) -> Response | None:
-        conflict = find_conflict(self.levels, design, near)
-        return conflict and Response(design, Standing.INFEASIBLE, conflict.violation, broken=conflict.rows)
+        if (conflict := find_conflict(self.levels, design, near)) is None:
+            return None
+        return Response(design, Standing.INFEASIBLE, conflict.violation, broken=conflict.rows)
 
     def judged(self, response: Response) -> Response:
         """With the verdict of the proof."""
@@ -228,7 +230,7 @@ class Follower:
     ) -> list[Response | None]:
         """For each state that meets the conditions, the response that the rule for ties makes of it."""
         outcomes, states, residuals = self.outcomes, found.states.copy(), found.residuals.copy()
-        met, failures = residuals <= tolerance, {}
+        met, failures = residuals <= tolerance, dict[Any, str]()
         for i in np.flatnonzero(met & found.ambiguous):
             chosen = self.ties.choose(designs[i], states[i], thorough)
             if (chosen != states[i]).any():

@@ -97,7 +97,7 @@ class _Search:
     def descend_from_branching(self) -> None:
         """Starts cannot cover many dimensions, so SCIP's tree search of the same conditions suggests one."""
         known = self.best
-        if self.space.gene_count <= 3:
+        if self.space.gene_count <= 3 and not self._follower.levels.is_linear:
             return
         # A count of nodes, unlike a time, gives the same on every run.
         if point := branch(self._follower, self.space, known, "kkt", {"limits/totalnodes": 4000}).point:

@@ -125,7 +125,7 @@ class Convexity:
         entries, allowed = self._entries(design, points, values[0, _CURVATURE_AT])
         for point, bends, allowance in zip(points, entries, allowed, strict=True):
             plane = matrix.take(equal).scaled(columns=np.maximum(np.abs(point), levels.usual))
-            for function in np.flatnonzero(self._not_dominant(bends, allowance)):
+            for function in np.flatnonzero(self._not_dominant(bends, allowance)).tolist():
                 own = self._owners == function
                 bend = Sparse(self._rows, self._columns, bends, (count, count)).only(own)
                 sides = (bend, -bend)[: 1 + self._equality[function]]

@@ -78,7 +78,7 @@ class Levels:
         quantities = column(translate(pair.quantity, pair.source) for pair in problem.pairs)
         gaps = column(translate(pair.gap, pair.source) for pair in problem.pairs)
         self.rows = ca.vertcat(rows, -quantities, -gaps)
-        self.sources = [each.source for each in (*problem.lower_rows, *problem.pairs, *problem.pairs)]
+        self.sources = [row.source for row in problem.lower_rows] + 2 * [pair.source for pair in problem.pairs]
         self.equality = np.zeros(len(self.sources), dtype=bool)
         self.equality[: len(problem.lower_rows)] = [row.equality for row in problem.lower_rows]
         if problem.is_program:

@@ -1,4 +1,4 @@
-"""A formulation of any size: user equilibrium by origin on a grid of streets, with a toll on the middle avenue."""
+"""A formulation of any size: traffic by origin on a grid of streets, with a toll on the middle avenue."""
 
 from typing import Any
 

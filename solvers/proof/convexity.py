@@ -18,6 +18,7 @@ _ALONG = np.linspace(0, 1, 17)[:, None]
 _CURVATURE_AT = [1, 5, 11, 15]  # places along a segment
 _MOST_SEGMENTS = 96
 _MOST_FOLLOWED_UP = 24
+_FAR = 1e3  # how much further some segments reach where a variable has no bounds
 
 
 class Convexity:
@@ -64,6 +65,7 @@ class Convexity:
         chosen = rng.integers(len(designs), size=count) * (np.arange(count) > 0)
         centres, (low, high) = solved[chosen], levels.box
         reach = np.maximum(np.abs(centres), levels.usual) * 10 ** rng.uniform(-1, 1.5, (count, 1))
+        reach[3::4] *= _FAR
         reach[1::2] = np.where(np.isfinite(high - low), np.inf, reach[1::2])
         near = np.clip(centres - reach, low, high), np.clip(centres + reach, low, high)
         starts, ends = rng.uniform(*near), rng.uniform(*near)

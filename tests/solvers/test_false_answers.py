@@ -45,7 +45,8 @@ def test_a_toll_with_a_redundant_row(formulation):
 def test_every_command_takes_the_leaders_best_price(formulation):
     path = formulation("""
         up.plants = Var(within=Integers, bounds=(0, 4))
-        low.own, low.coal, low.gas, low.price = Var(bounds=(0, None)), Var(bounds=(0, 70)), Var(bounds=(0, 99)), Var()
+        low.own, low.coal, low.gas = (Var(bounds=(0, most)) for most in (None, 70, 99))
+        low.price = Var()
         low.built = Constraint(expr=low.own <= 50 * up.plants)
         low.demand = Constraint(expr=low.own + low.coal + low.gas >= 120)
         low.cost = Objective(expr=5 * low.own + 8 * low.coal + 25 * low.gas)
@@ -84,7 +85,8 @@ def test_no_bound_cuts_off_a_narrow_optimum_in_any_unit(formulation, unit):
         up.cost = Objective(expr=low.y + (a + b) * (1 - exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 2e-5)))
     """)
     check = crosscheck(QUICK, model=path)
-    assert check.bound <= 0.75 and check.ok == check.certified == (check.ga.objective <= 0.75)
+    found = [each.objective <= 0.75 for each in (check.ga, check.mpec)]
+    assert check.bound <= 0.75 and check.certified == any(found) and check.ok == all(found)
 
 
 def test_a_mutable_exponent_is_certified(formulation):

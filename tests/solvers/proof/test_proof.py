@@ -53,7 +53,8 @@ def test_paying_a_toll_just_past_the_tie_is_rejected_with_its_regret(seed, exces
         follower.levels, np.array([case.tie * (1 + excess) * writer.toll_unit]), paying, np.empty(0)
     )
     assert "gains" in verdict.fault
-    assert verdict.regret / writer.cost_unit >= 0.99 * case.tie * excess * case.trips
+    # Regret covers moves of each variable's own size, and an empty road starts with half of the trips.
+    assert verdict.regret / writer.cost_unit >= 0.99 * case.tie * excess * case.trips / 2
 
 
 @pytest.mark.parametrize("ways", [(), REWRITINGS], ids=["plain", "rewritten"])

@@ -6,12 +6,13 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.follower.conditions import Conditions, Linearisation
-from hovtcs.solvers.follower.newton_systems import solve_active
+from hovtcs.solvers.follower.newton_systems import LARGEST_DENSE, solve_active
 from hovtcs.solvers.tolerances import CONVERGED, TIE
 
 _MOST_STEPS = 80
 _PATIENCE = 5  # steps without progress
 _LONGEST_STEP = 3.0  # times a variable's size: from a flat spot a full step would land far up a steep function
+_OVERSHOOT = 1e-6  # of a variable's size, so that bounds which are all but reached do not each cost a step
 _CLOSE = 1e-2  # a residual below which slow progress means a multiple root, and not a power law far away
 
 
@@ -35,6 +36,7 @@ class _Walk:
     stalls: Array
     misfit: Array  # the held rows' absolute errors, summed
     changes: Array  # the last step, over the typical sizes
+    blocked: Array  # a bound cut the last step short
 
     def keep(self, going: Array) -> None:
         vars(self).update({name: values[going] for name, values in vars(self).items()})
@@ -45,7 +47,7 @@ def polish(conditions: Conditions, designs: Array, states: Array, steps: int = _
     count = len(states)
     best = Polished(states.copy(), np.full(count, np.inf), np.ones(count, dtype=bool))
     none, zeros = np.zeros(states.shape, dtype=int), np.zeros(count)
-    walk = _Walk(np.arange(count), states, states, none, none, zeros == 0, zeros, zeros, 0.0 * none)
+    walk = _Walk(np.arange(count), states, states, none, none, zeros == 0, zeros, zeros, 0.0 * none, zeros != 0)
     for step in range(steps):
         at = conditions.linearise(designs[walk.members], walk.states)
         residuals, members = at.residuals, walk.members
@@ -57,7 +59,9 @@ def polish(conditions: Conditions, designs: Array, states: Array, steps: int = _
         # Far up a power law the relative error stands still while the absolute one falls.
         misfit = np.abs(at.values[:, conditions.size :] * (sides == 0)).sum(axis=1)
         falling = (misfit < 0.7 * walk.misfit) & (residuals > TIE) & (sides == walk.sides).all(axis=1)
-        walk.stalls = np.where(residuals < 0.9 * best.residuals[members], 0, walk.stalls + ~falling)
+        walk.stalls = np.where(
+            residuals < 0.9 * best.residuals[members], 0, walk.stalls + (~falling & ~walk.blocked)
+        )
         walk.sides, walk.misfit = sides, misfit
         # A stepped state has its active bounds exact, so it beats a start that is merely as good.
         better = residuals <= np.maximum(best.residuals[members], CONVERGED)
@@ -107,6 +111,9 @@ def _step(conditions: Conditions, at: Linearisation, residuals: Array, walk: _Wa
     longest = np.abs(relative[:, ordinary]).max(axis=1, initial=0.0)
     changes *= np.where(creeping, 1 / (1 - ratios), np.minimum(_LONGEST_STEP / longest, 1.0))[:, None]
 
+    if size > LARGEST_DENSE and c.problem.is_program:
+        shares = _short_of_bounds(c, at, walk.states, changes * (ordinary & ~pinned))
+        changes, walk.blocked = changes * shares[:, None], shares < 1
     moved, aimed = c.stepped(walk.states, changes, at.typical), walk.states + changes
     if len(c.poles.places):
         c.poles.curved(walk.states, changes, aimed)
@@ -122,3 +129,12 @@ def _step(conditions: Conditions, at: Linearisation, residuals: Array, walk: _Wa
     walk.crossed *= ~undefined
     moved = np.where(undefined, 0.5 * walk.previous + 0.5 * walk.states, moved)
     walk.previous, walk.states = np.where(undefined, walk.previous, walk.states), moved
+
+
+def _short_of_bounds(c: Conditions, at: Linearisation, states: Array, changes: Array) -> Array:
+    """The share of each step that reaches its first bounds.
+
+    Among thousands of variables a full step crosses many, and clipping them all breaks the rows past repair.
+    """
+    room = np.where(changes < 0, states - c.floor, c.ceiling - states) + _OVERSHOOT * at.typical
+    return np.where(changes != 0, room / np.abs(changes), 1.0).min(axis=1, initial=1.0)

@@ -19,10 +19,11 @@ from hovtcs.experiments.inputs import (
     output_folder,
 )
 from hovtcs.experiments.planning.saving import against_best_lanes, against_same_lanes
+from hovtcs.experiments.searching import checked_jobs, checked_limit, reporting
 from hovtcs.models.contract.agreement import TOLERANCE
 from hovtcs.models.contract.formulation import PAPER_FILE, REAL_FILE
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.solvers.api import CrossCheck, Diagnosis, Finding, diagnose
+from hovtcs.solvers.api import CrossCheck, Diagnosis, Finding, Watch, diagnose
 from hovtcs.solvers.result import Result
 
 
@@ -49,13 +50,18 @@ def solve(
     solver: str | None = None,
     plot: PathLike | None = None,
     progress: Progress | None = None,
+    search_limit: float | None = None,
+    jobs: int | None = None,
 ) -> Result:
-    """The best design. `plot` names a folder for figures of the search."""
+    """The best design, or the best so far after `search_limit` seconds or Ctrl-C. `plot` names a folder."""
     method, seed = checked_method(method), checked_count("seed", seed)
+    seconds, jobs = checked_limit(search_limit), checked_jobs(jobs)
     case = _case(scenario, overrides, model, solver)
     folder = None if plot is None else output_folder(plot)
-    result = against_best_lanes(case, case.solve(method, seed, progress))[0]
-    if folder and result.ok:
+    with case.on_processes(jobs):
+        result = case.solve(method, seed, Watch(reporting(progress), seconds, gentle=True))
+    (result,) = against_best_lanes(case, result)
+    if folder and result.ok and not result.stopped_early:
         from hovtcs.experiments.planning.search_plots import plot_search
 
         plot_search(case, result, folder)
@@ -73,20 +79,25 @@ def crosscheck(
     tolerance: float = TOLERANCE,
     time_limit: float = 20.0,
     progress: Progress | None = None,
+    search_limit: float | None = None,
+    jobs: int | None = None,
 ) -> CrossCheck:
-    """A GA against the MPEC, with a global bound that may take `time_limit` seconds."""
+    """A GA against the MPEC, within `search_limit` seconds for both, and `time_limit` more for a global bound."""
     method, seed = checked_method(method, ("ga", "paper-ga")), checked_count("seed", seed)
     tolerance, time_limit = (
         checked_amount("tolerance", tolerance, 1),
         checked_amount("time_limit", time_limit),
     )
+    seconds, jobs = checked_limit(search_limit), checked_jobs(jobs)
     case = _case(scenario, overrides, model, solver)
-
-    def third(number: int) -> Progress | None:
-        return progress and (lambda done, total: progress(100 * number + 100 * done // total, 300))
-
-    found = case.solve(method, seed, third(0)), case.solve("mpec", progress=third(1))
-    ga, mpec = against_best_lanes(case, *found)
+    with case.on_processes(jobs):
+        first = Watch(reporting(progress, 0, 3), seconds and seconds / 2, gentle=True)
+        ga = case.solve(method, seed, first)
+        mpec = Result(status="failed", reason="It was not run.", method="mpec", stopped_early="interrupt")
+        if ga.stopped_early != "interrupt":
+            left = seconds and seconds / 2 + max(first.seconds_left, 0.0)
+            mpec = case.solve("mpec", watch=Watch(reporting(progress, 1, 3), left, gentle=True))
+    ga, mpec = against_best_lanes(case, ga, mpec)
     return case.compiled.cross_check(ga, mpec, tolerance, time_limit)
 
 

@@ -1,15 +1,18 @@
 """One formulation with one scenario, compiled once and solved by any method."""
 
+import functools
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Self
 
-from hovtcs.experiments.inputs import Progress
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
-from hovtcs.solvers.api import Compiled
+from hovtcs.models.inputs.settings import make_scenario
+from hovtcs.solvers.api import Compiled, Watch
 from hovtcs.solvers.result import Result
 
 
@@ -42,12 +45,30 @@ class Case:
         return self._warned(self.compiled.evaluate(design))
 
     def solve(
-        self, method: str, seed: int = 0, progress: Progress | None = None, settings: GaSettings | None = None
+        self,
+        method: str,
+        seed: int = 0,
+        watch: Watch | None = None,
+        settings: GaSettings | None = None,
+        share: float = 1.0,
     ) -> Result:
-        return self._warned(self.compiled.solve(method, settings or self.scenario.ga, seed, progress))
+        """`share` scales the GA's default number of generations."""
+        return self._warned(
+            self.compiled.solve(method, settings or self.scenario.ga, seed, watch or Watch(), share)
+        )
+
+    def on_processes(self, jobs: int) -> AbstractContextManager[None]:
+        formulation, keys = self.formulation, self.scenario.model_dump(exclude_unset=True)
+        rebuild = functools.partial(_rebuilt, formulation.path, formulation.source, keys)
+        return self.compiled.shared_out(rebuild, jobs)
 
     def _warned(self, result: Result) -> Result:
         return replace(result, warnings=(*self._warnings, *result.warnings))
+
+
+def _rebuilt(path: Path | None, source: str | None, keys: dict[str, Any]) -> Bilevel:
+    formulation = Formulation(path, source)
+    return Bilevel(formulation.build(make_scenario(formulation.scenario_type, keys))[0])
 
 
 def unread_warnings(keys: list[str]) -> list[str]:

@@ -1,7 +1,11 @@
 """The one door through which `experiments` uses the solvers. Their results are in `result`."""
 
-from collections.abc import Mapping
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
+
+import numpy as np
 
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.inputs.scenario import GaSettings
@@ -10,14 +14,15 @@ from hovtcs.solvers.crosscheck import CrossCheck, cross_check
 from hovtcs.solvers.designs.given import complete_design
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.diagnostics import Diagnosis, Finding, diagnose
+from hovtcs.solvers.follower.crew import Crew
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.ga.driver import run_ga
 from hovtcs.solvers.mpec.driver import run_mpec
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.search.conclusion import evaluate_design
-from hovtcs.solvers.search.fitness import Progress
+from hovtcs.solvers.search.watch import Watch
 
-__all__ = ["Compiled", "CrossCheck", "Diagnosis", "Finding", "diagnose", "find_solver"]
+__all__ = ["Compiled", "CrossCheck", "Diagnosis", "Finding", "Watch", "diagnose", "find_solver"]
 
 
 class Compiled:
@@ -27,13 +32,34 @@ class Compiled:
         self.follower = Follower(problem, solver)
 
     def evaluate(self, design: Mapping[str, Any]) -> Result:
-        space = DesignSpace(self.follower.problem)
+        problem = self.follower.problem
+        unset = self.follower.completion.helpers & np.array(
+            [key not in design for key in problem.design], dtype=bool
+        )
+        space = DesignSpace(problem, unset)
         return evaluate_design(self.follower, space, complete_design(space, design))
 
-    def solve(self, method: str, settings: GaSettings, seed: int, progress: Progress | None = None) -> Result:
+    def solve(self, method: str, settings: GaSettings, seed: int, watch: Watch, share: float = 1.0) -> Result:
         if method == "mpec":
-            return run_mpec(self.follower, progress)
-        return run_ga(self.follower, method, settings, seed, progress)
+            return run_mpec(self.follower, watch)
+        return run_ga(self.follower, method, settings, seed, watch, share)
 
     def cross_check(self, ga: Result, mpec: Result, tolerance: float, time_limit: float) -> CrossCheck:
         return cross_check(self.follower, ga, mpec, tolerance, time_limit)
+
+    @contextlib.contextmanager
+    def shared_out(self, rebuild: Callable[[], Bilevel], jobs: int) -> Iterator[None]:
+        """A large follower's designs go to `jobs` processes, each of which calls the pickled `rebuild`."""
+        follower = self.follower
+        if jobs > 1 and follower.is_large:
+            follower.crew = Crew(functools.partial(_responder, rebuild, follower.solver), jobs)
+        try:
+            yield
+        finally:
+            if follower.crew:
+                follower.crew.close()
+            follower.crew = None
+
+
+def _responder(rebuild: Callable[[], Bilevel], solver: str | None) -> Callable[..., Any]:
+    return Follower(rebuild(), solver).from_starts

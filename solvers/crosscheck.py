@@ -11,7 +11,7 @@ from hovtcs.solvers.bound.stages import Bound, global_bound
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
-from hovtcs.solvers.result import FORMAT_VERSION, Result
+from hovtcs.solvers.result import FORMAT_VERSION, Result, Stop
 from hovtcs.solvers.tolerances import CERTIFIED, SAME_ANSWER
 
 # An optimum is flat, so its position is far less sharp than its value.
@@ -30,6 +30,7 @@ class CrossCheck:
     bound: float | None = None
     gap: float | None = None
     bound_source: str | None = None
+    stopped_early: Stop | None = None
     ga: Result
     mpec: Result
 
@@ -41,7 +42,9 @@ class CrossCheck:
 def cross_check(
     follower: Follower, ga: Result, mpec: Result, tolerance: float, time_limit: float
 ) -> CrossCheck:
-    space, results = DesignSpace(follower.problem), {"ga": ga, "mpec": mpec}
+    stop = mpec.stopped_early or ga.stopped_early
+    follower.reset()
+    space, results = DesignSpace(follower.problem, follower.unset), {"ga": ga, "mpec": mpec}
     # Neither method is blamed, and nothing is certified, on a number that a fresh solve does not give.
     answers = {name: follower.answer(_design(space, result)) for name, result in results.items() if result.ok}
     for name, answer in answers.items():
@@ -49,7 +52,7 @@ def cross_check(
             return CrossCheck(ok=False, agree=False, verdict=contradiction, ga=ga, mpec=mpec)
     if not answers:
         verdict = f"Neither method has a verified answer. {ga.reason}"
-        return CrossCheck(ok=False, agree=False, verdict=verdict, ga=ga, mpec=mpec)
+        return CrossCheck(ok=False, agree=False, verdict=verdict, stopped_early=stop, ga=ga, mpec=mpec)
     values = {name: answer.objective for name, answer in answers.items()}
     better, apart = min(values, key=values.__getitem__), None
     if len(values) == 2:
@@ -64,10 +67,18 @@ def cross_check(
         better=None if agree else better,
         difference=apart,
         differing=differing,
+        stopped_early=stop,
         ga=ga,
         mpec=mpec,
     )
-    bound = global_bound(follower, space, answers[better], time_limit)
+    try:
+        bound = None if stop == "interrupt" else global_bound(follower, space, answers[better], time_limit)
+    except KeyboardInterrupt:
+        bound = None
+    if bound is None:
+        return replace(
+            check, verdict=f"{verdict} Interrupted, so there is no bound.", stopped_early="interrupt"
+        )
     return _with_rival(
         _with_bound(check, follower, answers[better], bound), follower, space, answers[better], bound
     )
@@ -108,10 +119,10 @@ def _disagreement(ga: Result, mpec: Result, better: str, apart: float | None) ->
         return (
             f"GA and MPEC disagree: the {better.upper()} is better, as the {name} has no answer. {other.reason}"
         )
-    if better == "ga":
+    if (mpec if better == "ga" else ga).stopped_early:
+        cause = "the other was stopped early"
+    elif better == "ga":
         cause = "the MPEC stopped at a local optimum, or the optimum has no KKT multipliers"
-    elif mpec.tied:
-        cause = "the MPEC's design leaves followers exactly tied, which a search seldom hits"
     else:
         cause = "the GA stopped short. Raise ga.population and ga.generations, or try another --seed"
     return f"GA and MPEC disagree: the {better.upper()} is better by {apart:.1e}. Likely cause: {cause}."

@@ -55,7 +55,8 @@ def diagnose(model: Any) -> list[Finding]:
 def _own_findings(problem: Bilevel) -> Iterator[Finding]:
     for variable in problem.unused:
         yield Finding("warning", f"{variable.name} is unused. Use it or remove it.")
-    space = DesignSpace(problem)
+    follower = Follower(problem)
+    space = DesignSpace(problem, follower.unset)
     for key in space.without_range:
         yield Finding("error", f"The GA has no range for the design variable upper.{key}. Give it both bounds.")
     in_lower = variables_in(problem.lower_expressions())
@@ -68,7 +69,6 @@ def _own_findings(problem: Bilevel) -> Iterator[Finding]:
                 f"Nothing in `lower` determines {variable.name}, so the leader picks it. If it is a "
                 "multiplier, name it in `multiplier`.",
             )
-    follower = Follower(problem)
     fitness = Fitness(follower, space, _SAMPLE)
     responses = fitness(spread_out(np.random.default_rng(0), _SAMPLE, space.gene_count))
     responses = [response for response in responses if np.isfinite(response.design).all()]

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 FORMAT_VERSION = 1
 
 Status = Literal["ok", "infeasible", "failed", "unverified"]
+Stop = Literal["time limit", "interrupt"]
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Result:
     regret: float | None = None
     tied: bool = False
     worst_objective: float | None = None  # among tied equilibria, where that differs
+    stopped_early: Stop | None = None
     evaluations: int = 0
     infeasible_designs: int = 0
     failed_designs: int = 0

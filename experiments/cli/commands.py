@@ -32,6 +32,7 @@ Solver = Annotated[str | None, typer.Option(metavar="NAME", help="Another Pyomo 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Worker processes. Default: all cores.")]
+SearchLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Then give the best design so far.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 
 
@@ -62,12 +63,14 @@ def solve(
     seed: Seed = 0,
     solver: Solver = None,
     plot: Annotated[Path | None, typer.Option(metavar="DIR", help="Plot the search into this folder.")] = None,
+    search_limit: SearchLimit = None,
+    jobs: Jobs = None,
     as_json: Json = False,
 ) -> None:
     """The best design."""
     with working("Searching") as progress:
         result = experiments.solve(
-            scenario, method=method, seed=seed, plot=plot, **_shared(settings, model, solver, progress)
+            scenario, method=method, seed=seed, plot=plot, search_limit=search_limit, jobs=jobs, **_shared(settings, model, solver, progress)
         )
     _finish_result(result, as_json)
 
@@ -82,6 +85,8 @@ def crosscheck(
     solver: Solver = None,
     tolerance: Annotated[float, typer.Option(metavar="X", help="How near the objectives must be.")] = 1e-6,
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="For the global bound.")] = 20.0,
+    search_limit: SearchLimit = None,
+    jobs: Jobs = None,
     as_json: Json = False,
 ) -> None:
     """The GA against the MPEC, with a global bound."""
@@ -94,6 +99,8 @@ def crosscheck(
             seed=seed,
             tolerance=tolerance,
             time_limit=time_limit,
+            search_limit=search_limit,
+            jobs=jobs,
             **_shared(settings, model, solver, progress),
         )
     tell("Warning", result.ga.warnings + result.mpec.warnings)
@@ -133,7 +140,8 @@ def sweep(
     model: Model = None,
     solver: Solver = None,
     jobs: Jobs = None,
-    scheduler: Scheduler = None,
+    scheduler: SearchLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Then give the best design so far.")]
+Scheduler = None,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="For each run. Default: 600.")
     ] = None,
@@ -164,7 +172,8 @@ def reproduce(
     model: Model = None,
     solver: Solver = None,
     jobs: Jobs = None,
-    scheduler: Scheduler = None,
+    scheduler: SearchLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Then give the best design so far.")]
+Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Every table and figure of the paper."""

@@ -39,6 +39,8 @@ def finish(result: Any, as_json: bool, describe: Callable[[Any], str] | None) ->
         sys.stdout.write(json_text(result.to_dict()))
     elif describe:
         print(describe(result))
+    if getattr(result, "stopped_early", None) == "interrupt":
+        raise typer.Exit(130)
     raise typer.Exit(0 if result.ok else 1)
 
 
@@ -57,4 +59,9 @@ def _progress_bar(task: str) -> Iterator[Callable[[int, int], None] | None]:
 
     with Progress(console=Console(stderr=True), transient=True, speed_estimate_period=120) as bar:
         line = bar.add_task(task, total=None)
-        yield lambda done, total: bar.update(line, completed=done, total=total)
+
+        def show(done: int, total: int, best: float | None = None) -> None:
+            label = task if best is None else f"{task} (best so far {best:.8g})"
+            bar.update(line, completed=done, total=total, description=label)
+
+        yield show

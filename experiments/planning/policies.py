@@ -20,7 +20,7 @@ from hovtcs.experiments.reports.formatting import counted, label_and_unit, numbe
 from hovtcs.models.contract.agreement import difference
 from hovtcs.models.contract.formulation import Formulation, RealCorridor
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.models.inputs.scenario import GaSettings, Scenario
+from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.result import Result
 
 _MANAGED: dict[str, dict[str, Any]] = {
@@ -80,13 +80,10 @@ def _solve(
     method: str,
     seed: int,
 ) -> Result:
-    if lanes is not None and method == "ga" and scenario.ga == GaSettings():
-        # With the lanes set, only the toll or the charges are left to find.
-        scenario = scenario.model_copy(update={"ga": GaSettings(population=24, generations=24)})
+    # With the lanes set, only the toll or the charges are left to find.
+    held, share = (None, 1.0) if lanes is None else ({"managed_lanes": lanes}, 0.3)
     try:
-        return Case(formulation, scenario, solver, None if lanes is None else {"managed_lanes": lanes}).solve(
-            method, seed
-        )
+        return Case(formulation, scenario, solver, held).solve(method, seed, share=share)
     except InputError as error:
         return Result(status="failed", reason=str(error))
 

@@ -17,6 +17,8 @@ def against_same_lanes(case: Case, result: Result) -> Result:
 
 
 def against_best_lanes(case: Case, *results: Result) -> tuple[Result, ...]:
+    if any(result.stopped_early for result in results):
+        return results
     return _with_saving(case, _best_without_credits, *results)
 
 

@@ -63,6 +63,32 @@ def solve_lp(
     return Solution(found.ending, found.point[: len(sizes)] * sizes, found.prices / heights, found.basis)
 
 
+def solve_mixed(
+    cost: Array,
+    matrix: Sparse,
+    limits: tuple[Array, Array],
+    bounds: tuple[Array, Array],
+    sizes: Array,
+    whole: Array,
+) -> Solution:
+    """The same with some variables `whole`. Branch and bound chooses those, and `solve_lp` the rest."""
+    if (
+        whole.any()
+        and np.isfinite(cost).all()
+        and np.isfinite(matrix.values).all()
+        and not np.isnan(limits).any()
+    ):
+        sizes = np.where(whole, 1.0, sizes)
+        scaled, worth = matrix.scaled(columns=sizes), np.abs(cost * sizes).max() or 1.0
+        heights = power_of_two(scaled.row_maxima())
+        sides = (*(each / sizes for each in bounds), *(each / heights for each in limits))
+        ending, point, _, _ = _run(cost * sizes / worth, scaled.scaled(rows=1 / heights), sides, None, whole)
+        if ending != "optimal":
+            return Solution(ending)
+        bounds = np.where(whole, np.round(point), bounds[0]), np.where(whole, np.round(point), bounds[1])
+    return solve_lp(cost, matrix, limits, bounds, sizes)
+
+
 def _refined(cost: Array, matrix: Sparse, targets: Array, low: Array, high: Array, basis: Any) -> Solution:
     point, prices = np.clip(0.0, low, high), np.zeros(len(targets))
     missing, reduced, magnitudes = targets - matrix @ point, cost, abs(matrix)
@@ -73,7 +99,7 @@ def _refined(cost: Array, matrix: Sparse, targets: Array, low: Array, high: Arra
         down, up = (low - point) / length, (high - point) / length
         near = np.where(down < -_FAR, -np.inf, down), np.where(up > _FAR, np.inf, up)
         ending, step, change, basis = _run(
-            np.clip(reduced / worth, -_FAR, _FAR), matrix, missing / length, *near, basis
+            np.clip(reduced / worth, -_FAR, _FAR), matrix, (*near, missing / length, missing / length), basis
         )
         if ending == "unbounded" and ((near[0] != down) | (near[1] != up)).any():
             length *= _FAR
@@ -108,18 +134,19 @@ def _sum(first: Array, second: Array) -> Array:
 
 
 def _run(
-    cost: Array, matrix: Sparse, targets: Array, low: Array, high: Array, basis: Any
+    cost: Array, matrix: Sparse, sides: tuple[Array, ...], basis: Any, whole: Array | bool = False
 ) -> tuple[Ending, Array, Array, Any]:
+    """`sides` are the columns' lower and upper bounds, then the rows'."""
     height, width = matrix.shape
     if not width:
-        return "infeasible" if targets.any() else "optimal", cost, np.zeros(height), None
+        return "infeasible" if sides[-1].any() else "optimal", cost, np.zeros(height), None
     highs, order = _highs(), np.argsort(matrix.columns, kind="stable")
     starts = np.searchsorted(matrix.columns[order], np.arange(width + 1))
     entries = starts.astype(np.int32), matrix.rows[order].astype(np.int32), matrix.values[order]
-    by_column, minimise, continuous = 1, 1, np.zeros(width, dtype=np.int32)
-    sides = cost, low, high, targets, targets
-    highs.passModel(width, height, len(order), by_column, minimise, 0.0, *sides, *entries, continuous)
-    highs.setOptionValue("presolve", "on" if len(order) > _WORTH_PRESOLVING else "off")
+    by_column, minimise, kinds = 1, 1, np.full(width, whole, dtype=np.int32)
+    highs.passModel(width, height, len(order), by_column, minimise, 0.0, cost, *sides, *entries, kinds)
+    highs.setOptionValue("presolve", "on" if len(order) > _WORTH_PRESOLVING or kinds.any() else "off")
+    highs.setOptionValue("solver", "choose" if kinds.any() else "simplex")
     if basis is not None:
         highs.setBasis(basis)
     highs.run()
@@ -133,8 +160,14 @@ def _highs() -> Any:
     import highspy
 
     highs = highspy.Highs()
-    options: dict[str, Any] = {"output_flag": False, "solver": "simplex", "small_matrix_value": 1e-12}
+    options: dict[str, Any] = {
+        "output_flag": False,
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": 1e-9,
+        "small_matrix_value": 1e-12,
+    }
     options |= {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    options |= {"mip_feasibility_tolerance": 1e-9, "mip_heuristic_run_feasibility_jump": False}
     for name, value in options.items():
         highs.setOptionValue(name, value)
     return highs

@@ -14,6 +14,8 @@ from hovtcs.solvers.backends.translate import Translator, column
 
 NAME = "casadi_ipopt"
 
+_REMEMBERED = 4  # earlier sets of options
+
 _ENDINGS = {
     "Solve_Succeeded": (SolverStatus.ok, TerminationCondition.optimal),
     "Solved_To_Acceptable_Level": (SolverStatus.ok, TerminationCondition.optimal),
@@ -63,13 +65,14 @@ class CasadiIpopt:
 
     def __init__(self, options: dict[str, Any] | None = None) -> None:
         self.options = Bunch(**(options or {}))
-        self._compiled: tuple[TranslatedModel, dict[str, Any], Nlp] | None = None
+        self._translated: TranslatedModel | None = None
+        self._compiled: dict[str, Nlp] = {}  # by options
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._compiled = None
+        self._translated, self._compiled = None, {}
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -131,14 +134,16 @@ class CasadiIpopt:
         return results
 
     def _compile(self, model: Any, options: dict[str, Any]) -> tuple[TranslatedModel, Nlp]:
-        if self._compiled is None or self._compiled[1] != options or not self._compiled[0].describes(model):
-            translated = TranslatedModel(model)
+        if self._translated is None or not self._translated.describes(model):
+            self._translated, self._compiled = TranslatedModel(model), {}
+        translated, key = self._translated, repr(sorted(options.items()))
+        if key not in self._compiled:
+            self._compiled = dict(list(self._compiled.items())[-_REMEMBERED:])
             try:
-                nlp = Nlp(translated.x, translated.p, translated.f, translated.g, options)
+                self._compiled[key] = Nlp(translated.x, translated.p, translated.f, translated.g, options)
             except RuntimeError as error:
                 raise InputError(f"Ipopt refused its options: {str(error).splitlines()[-1]}") from None
-            self._compiled = (translated, options, nlp)
-        return self._compiled[0], self._compiled[2]
+        return translated, self._compiled[key]
 
 
 def _load(model: Any, translated: TranslatedModel, x: Any, suffixes: dict[str, Any]) -> None:

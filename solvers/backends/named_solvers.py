@@ -39,11 +39,11 @@ def find_solver(name: str | None) -> Any:
     )
 
 
-def try_solve(solver: Any, model: Any) -> bool | None:
+def try_solve(solver: Any, model: Any, **keywords: Any) -> bool | None:
     """Load whatever point the solver ends at, and say if it converged. None if it gave no point, or threw."""
     try:
         with silenced():
-            results = solver.solve(model)
+            results = solver.solve(model, **keywords)
     except InputError:
         raise
     except Exception:

@@ -29,8 +29,13 @@ class Outcome:
     solved: bool  # whether a point was loaded into the model
 
 
-def minimise(model: Any, either: Iterable[tuple[Any, Any]], options: Mapping[str, Any]) -> Outcome:
-    """Of each pair of expressions in `either`, both are at least 0 and one is 0. That needs no big M."""
+def minimise(
+    model: Any, either: Iterable[tuple[Any, Any]], cutoff: float | None, options: Mapping[str, Any]
+) -> Outcome:
+    """Of each pair of expressions in `either`, both are at least 0 and one is 0. That needs no big M.
+
+    Points above the `cutoff` are of no interest. If SCIP fails, this raises a RuntimeError.
+    """
     writer = _Writer()
     scip = writer.scip
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
@@ -39,13 +44,14 @@ def minimise(model: Any, either: Iterable[tuple[Any, Any]], options: Mapping[str
     for pair in either:
         scip.addConsSOS1([writer.named(writer.walk_expression(side), 0.0) for side in pair])
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
-    height = scip.addVar(lb=None)
-    writer.require(None, writer.walk_expression(objective.expr) - height, 0.0)
-    scip.setObjective(height)
+    writer.minimise(writer.walk_expression(objective.expr), cutoff)
     scip.setParams(dict(options))
     # SCIP's LP solver prints at any verbosity.
     with tee.redirect_fd(1, synchronize=False), tee.redirect_fd(2, synchronize=False):
-        scip.optimize()
+        try:
+            scip.optimize()
+        except Exception as error:  # PySCIPOpt raises no narrower kind
+            raise RuntimeError(str(error)) from error
     if scip.getStatus() == "userinterrupt":
         raise KeyboardInterrupt
     bound, solved = scip.getDualbound(), scip.getNSols() > 0
@@ -75,6 +81,17 @@ class _Writer(nodes.StreamBasedExpressionVisitor):
             self.scip.addCons(body >= low)
         if high is not None:
             self.scip.addCons(body <= high)
+
+    def minimise(self, body: Any, cutoff: float | None) -> None:
+        """A linear objective gets no row, which would keep SCIP from solving independent parts apart."""
+        if isinstance(body, self._library.Expr) and body.degree() <= 1:
+            self.scip.setObjective(self._safe(body))
+            if cutoff is not None:
+                self.scip.setObjlimit(cutoff)
+            return
+        height = self.scip.addVar(lb=None, ub=cutoff)
+        self.require(None, body - height, 0.0)
+        self.scip.setObjective(height)
 
     def named(self, body: Any, low: float | None = None) -> Any:
         name = self.scip.addVar(lb=low)

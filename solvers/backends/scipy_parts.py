@@ -70,7 +70,10 @@ def _independent(places: Array, slopes: Callable[[Array], Array], start: Array) 
     """SLSQP stops at dependent equalities, and corrupts memory if they outnumber the variables."""
     if not len(places):
         return places
-    rows = np.nan_to_num(slopes(start)[places], posinf=0.0, neginf=0.0)
+    return places[independent_rows(np.nan_to_num(slopes(start)[places], posinf=0.0, neginf=0.0), _DEPENDENT)]
+
+
+def independent_rows(rows: Array, least_sine: float) -> Array:
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
     triangle, order = scipy("linalg").qr(rows.T, mode="r", pivoting=True)
-    return places[np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT)])]
+    return np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > least_sine)])

@@ -22,6 +22,11 @@ class Sparse:
         return cls(rows, columns, np.ones(len(rows)), matrix.shape)
 
     @classmethod
+    def of(cls, dense: Array) -> Self:
+        rows, columns = dense.nonzero()
+        return cls(rows, columns, dense[rows, columns], dense.shape)
+
+    @classmethod
     def diagonal(cls, values: Array) -> Self:
         places = np.arange(len(values))
         return cls(places, places, values, (len(values), len(values)))
@@ -57,6 +62,11 @@ class Sparse:
 
     def row_counts(self) -> Array:
         return np.bincount(self.rows, minlength=self.shape[0])
+
+    def times(self, columns: Array) -> Array:
+        product = np.zeros((self.shape[0], columns.shape[1]))
+        np.add.at(product, self.rows, self.values[:, None] * columns[self.columns])
+        return product
 
     def dense(self) -> Array:
         matrix = np.zeros(self.shape)

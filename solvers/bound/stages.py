@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hovtcs.models.contract.bilevel import variables_in
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.scip import Untranslatable
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response
 from hovtcs.solvers.single_level.branching import Branched, branch
-from hovtcs.solvers.single_level.model import Optimality, Point
+from hovtcs.solvers.single_level.model import Optimality, Point, exact_conditions
 from hovtcs.solvers.tolerances import CERTIFIED
 
 _SEEDS = 3  # SCIP's LP solver fails now and then on one path through the tree and not on another
@@ -96,16 +95,10 @@ def _checked(
 
 
 def _stages(follower: Follower) -> list[_Stage]:
-    problem, curved = follower.problem, follower.levels.curved
     relaxed = _Stage("none", "high-point relaxation", 1.0)
-    # KKT conditions hold at every optimum only if the constraints are linear, or multipliers are presumed.
-    presumed = any(variable in problem.multipliers for variable in variables_in(problem.upper_expressions()))
-    if not problem.is_program:
-        exact = _Stage("kkt", "equilibrium conditions", 0.8)
-    elif follower.levels.has_kinks or (not presumed and (curved & follower.levels.equality).any()):
+    if not (optimality := exact_conditions(follower)):
         return [relaxed]
-    elif presumed or not curved.any():
-        exact = _Stage("kkt", "KKT conditions", 0.8)
-    else:
-        exact = _Stage("fritz-john", "Fritz John conditions", 0.8)
-    return [replace(relaxed, share=0.5, gives_up=True), exact, relaxed]
+    name = (
+        {"kkt": "KKT", "fritz-john": "Fritz John"}[optimality] if follower.problem.is_program else "equilibrium"
+    )
+    return [replace(relaxed, share=0.5, gives_up=True), _Stage(optimality, f"{name} conditions", 0.8), relaxed]

@@ -1,7 +1,5 @@
 """The linear equalities of `upper` among design variables, solved for some of those variables."""
 
-from typing import Any
-
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
@@ -9,27 +7,30 @@ from hovtcs.models.contract.bilevel import Bilevel, variables_in
 from hovtcs.solvers.backends.compiled import Array
 
 
-def linear_row(body: Any, places: dict[int, int]) -> Array | None:
-    """The coefficients at their variables' `places` (by id), then the right-hand side. None if not linear."""
-    form = generate_standard_repn(body, quadratic=False)
-    if not form.is_linear():
-        return None
-    row = np.append(np.zeros(len(places)), -form.constant)
-    row[[places[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
-    return row
+def linear_rules(problem: Bilevel, helpers: Array) -> tuple[Array, Array]:
+    """For each linear rule of the design alone, its coefficients and right-hand side; and which are equalities."""
+    places = {id(variable): i for i, variable in enumerate(problem.design.values()) if not helpers[i]}
+    rows, equal = [], []
+    for rule in problem.upper_rows:
+        if not all(id(variable) in places for variable in variables_in([rule.body])):
+            continue
+        if (form := generate_standard_repn(rule.body, quadratic=False)).is_linear():
+            rows.append(np.append(np.zeros(len(helpers)), -form.constant))
+            rows[-1][[places[id(variable)] for variable in form.linear_vars]] = form.linear_coefs
+            equal.append(rule.equality)
+    table = np.reshape(rows, (len(rows), len(helpers) + 1))
+    # Two opposite inequalities are an equality.
+    plain = np.round(table / (np.abs(table).max(axis=1, keepdims=True) + 1e-300), 13) + 0.0
+    inequalities = {row.tobytes() for row, is_equality in zip(plain, equal, strict=True) if not is_equality}
+    return table, np.array(
+        [e or (0.0 - row).tobytes() in inequalities for row, e in zip(plain, equal, strict=True)], dtype=bool
+    )
 
 
 class Equalities:
     """`matrix @ design == targets`. The `dependent` variables are those with the widest `spans`."""
 
-    def __init__(self, problem: Bilevel, spans: Array) -> None:
-        places = {id(variable): place for place, variable in enumerate(problem.design.values())}
-        rows = []
-        for row in problem.upper_rows:
-            on_design = row.equality and all(id(variable) in places for variable in variables_in([row.body]))
-            if on_design and (linear := linear_row(row.body, places)) is not None:
-                rows.append(linear)
-        table = np.reshape(rows, (len(rows), len(places) + 1))
+    def __init__(self, table: Array, spans: Array) -> None:
         self.matrix, self.targets = table[:, :-1].copy(), table[:, -1].copy()
         self._eliminate(table, spans)
 

@@ -14,10 +14,11 @@ _TYPED_PRECISION = 1e-3  # so that 0.333 is one lane of three
 
 
 def complete_design(space: DesignSpace, given: Mapping[str, Any]) -> Array:
-    """Variables that the equalities of `upper` determine may be left out."""
+    """Variables that the equalities of `upper` determine may be left out, and so may the space's helpers."""
     for key, value in given.items():
         _check(space, key, plain(value))
     design = np.array([given.get(key, np.nan) for key in space.keys], dtype=float)
+    design[space.helpers] = np.clip(0.0, space.lower, space.upper)[space.helpers]
     missing = np.isnan(design)
     if missing.any():
         design[missing] = _determined(space, design, missing)

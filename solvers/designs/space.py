@@ -8,15 +8,21 @@ import numpy as np
 from hovtcs.models.contract.bilevel import Bilevel, Coding
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.compiled import Array, bounds_of
-from hovtcs.solvers.designs.equalities import Equalities
+from hovtcs.solvers.designs.equalities import Equalities, linear_rules
 from hovtcs.solvers.designs.ranges import implied_bounds
+from hovtcs.solvers.designs.rules import Rules
+
+_ON_EDGE = 1e-9  # a gene this near to 0 or 1 is on it
 
 
 class DesignSpace:
-    """A variable that a linear equality of `upper` determines has no gene: it follows the others."""
+    """A variable that a linear equality of `upper` determines has no gene: it follows the others.
 
-    def __init__(self, problem: Bilevel, coding: Coding | None = None) -> None:
-        self.fixed = problem.fixed
+    Nor have the `helpers`, which follow the follower's response.
+    """
+
+    def __init__(self, problem: Bilevel, helpers: Array, coding: Coding | None = None) -> None:
+        self.fixed, self.helpers = problem.fixed, helpers
         self.keys = list(problem.design)
         variables = list(problem.design.values())
         self.integer = np.array([not variable.is_continuous() for variable in variables], dtype=bool)
@@ -34,11 +40,11 @@ class DesignSpace:
         ]
         coded = np.zeros(len(variables), dtype=bool)
         coded[[place for places, _ in self._coding for place in places if place is not None]] = True
-        self.equalities = Equalities(
-            problem, np.minimum(self.upper - self.lower, 1e30) * ~(coded | self.integer)
-        )
+        table, equal = linear_rules(problem, helpers)
+        widths = np.minimum(self.upper - self.lower, 1e30) * ~(coded | self.integer)
+        self.equalities = Equalities(table[equal], widths)
         self.dependent = self.equalities.dependent
-        self._ranged = np.flatnonzero(~coded & ~np.isin(np.arange(len(coded)), self.dependent))
+        self._ranged = np.flatnonzero(~coded & ~helpers & ~np.isin(np.arange(len(coded)), self.dependent))
 
         low, high = self.lower[self._ranged], self.upper[self._ranged]
         if not np.isfinite(high - low).all():
@@ -59,6 +65,24 @@ class DesignSpace:
         whole = self.integer[self._ranged]
         self._low[whole], self._high[whole] = np.ceil(self._low[whole]), np.floor(self._high[whole])
         self.levels[: len(self._ranged)] = np.where(whole, self._high - self._low + 1, 0)
+        unit = np.eye(len(variables))[self.dependent]
+        bounded = np.isfinite(np.concatenate([self.lower[self.dependent], self.upper[self.dependent]]))
+        self.room_slopes = np.vstack([unit, -unit])[bounded]
+        self._room_at_zero = np.concatenate([-self.lower[self.dependent], self.upper[self.dependent]])[bounded]
+        self.rules = self._rules(np.vstack([table, -table[equal]]), coded)
+
+    def _rules(self, table: Array, coded: Array) -> Rules:
+        """In the ranged variables alone, with the dependent ones written out."""
+        table = np.vstack([table, np.column_stack([-self.room_slopes, self._room_at_zero])])
+        designs = np.eye(len(self.keys) + 1, len(self.keys))
+        designs[:, self.dependent] = self.equalities.follow(designs)
+        moves = designs[:-1] - designs[-1]
+        matrix, limits = table[:, :-1] @ moves.T, table[:, -1] - table[:, :-1] @ designs[-1]
+        matrix[np.abs(matrix) <= 1e-12 * np.abs(table[:, :-1]) @ np.abs(moves.T)] = 0.0
+        kept = ~matrix[:, coded].any(axis=1)
+        return Rules(
+            matrix[kept][:, self._ranged], limits[kept], self._low, self._high, self.integer[self._ranged]
+        )
 
     def require_ranges(self) -> None:
         if self.without_range:
@@ -68,19 +92,68 @@ class DesignSpace:
             )
 
     def decode(self, genes: Array) -> Array:
-        genes = np.where(genes < 1e-9, 0.0, np.where(genes > 1 - 1e-9, 1.0, genes))
+        genes = np.where(genes < _ON_EDGE, 0.0, np.where(genes > 1 - _ON_EDGE, 1.0, genes))
         designs = np.zeros((len(genes), len(self.keys)))
         used = len(self._ranged)
-        shares, levels = genes[:, :used], self.levels[:used]
-        stepped = np.minimum(self._low + np.floor(shares * levels), self._high)
-        designs[:, self._ranged] = np.where(levels > 0, stepped, self._low * (1 - shares) + self._high * shares)
-        for places, decode in self._coding:
+        designs[:, self._ranged] = self.values(genes)
+        for places, decode in self._coding if len(genes) else ():
             values = np.array([_decoded(decode, row) for row in genes[:, used : used + len(places)].tolist()])
             for column, place in enumerate(places):
                 if place is not None:
                     designs[:, place] = values[:, column]
             used += len(places)
         return self.settle(designs)
+
+    def values(self, genes: Array) -> Array:
+        """Of the variables that have a plain range, which is what the `rules` are written in."""
+        shares, levels = genes[:, : len(self._ranged)], self.levels[: len(self._ranged)]
+        stepped = np.minimum(self._low + np.floor(shares * levels), self._high)
+        return np.where(levels > 0, stepped, self._low * (1 - shares) + self._high * shares)
+
+    def genes(self, values: Array, others: Array) -> Array:
+        """The inverse of `values`, with the coded genes of `others`."""
+        count, genes = len(self._ranged), np.broadcast_to(others, (len(values), self.gene_count)).copy()
+        whole = self.levels[:count] > 0
+        genes[:, :count] = np.clip(
+            (values - self._low + 0.5 * whole) / (self._high - self._low + whole + 1e-300), 0, 1
+        )
+        return genes
+
+    def slopes(self, genes: Array, free: Array) -> Array:
+        """Of the design, with a column for each `free` gene. A coding is a black box, so it is differenced."""
+        here = genes[free]
+        steps = np.where(free < len(self._ranged), 0.5, 1e-5 * np.maximum(np.minimum(here, 1 - here), 1e-3))
+        ends = np.clip([here - steps, here + steps], 0, 1)
+        ends = np.where(np.minimum(ends, 1 - ends) < _ON_EDGE, np.round(ends), ends)
+        moved = np.tile(genes, (2, len(free), 1))
+        moved[:, np.arange(len(free)), free] = ends
+        down, up = self.decode(moved.reshape(-1, len(genes))).reshape(2, len(free), len(self.keys))
+        return np.nan_to_num((up - down).T / (ends[1] - ends[0]))
+
+    def repaired(self, genes: Array, rng: np.random.Generator) -> Array:
+        """Moved to where the linear rules hold."""
+        values, genes = self.values(genes), genes.copy()
+        for i in np.flatnonzero(~self.rules.kept_by(values)):
+            genes[i] = self.genes(self.rules.repaired(values[i], rng)[None], genes[i])[0]
+        return genes
+
+    def neighbours(self, genes: Array, repair: np.random.Generator | None = None) -> Array:
+        """A whole-number step or swap away. Those that break a linear rule are dropped, or else repaired."""
+        near = self.genes(self.rules.neighbours(self.values(genes[None])[0]), genes)
+        near = self.repaired(near, repair) if repair else near
+        return near[self.rules.kept_by(self.values(near))]
+
+    def rounded(self, design: Array) -> Array:
+        """Whole where it must be, and within the linear rules."""
+        design = design.copy()
+        design[self._ranged] = self.rules.rounded(design[self._ranged])
+        return self.settle(design[None])[0]
+
+    def whole_neighbours(self, design: Array) -> Array:
+        values = self.rules.neighbours(design[self._ranged])
+        near = np.tile(design, (len(values), 1))
+        near[:, self._ranged] = values
+        return self.settle(near[self.rules.kept_by(values) | ~self.levels.all()])
 
     def near_zero(self, gene: int) -> Array:
         """Values of a gene whose range is so wide that even spacing would step over all of ordinary size."""
@@ -102,8 +175,7 @@ class DesignSpace:
 
     def room(self, designs: Array) -> Array:
         """How far the dependent variables are inside their finite bounds. Negative is outside."""
-        room = np.hstack([(designs - self.lower)[:, self.dependent], (self.upper - designs)[:, self.dependent]])
-        return room[:, np.isfinite(np.concatenate([self.lower[self.dependent], self.upper[self.dependent]]))]
+        return np.nan_to_num(designs) @ self.room_slopes.T + self._room_at_zero
 
     def movable(self, design: Array) -> Array:
         """The variables that can change a little either way."""

@@ -74,7 +74,7 @@ class Conditions:
         self.floor[:count], self.ceiling[:count] = self.poles.narrowed(levels.lower, levels.upper)
         can_bind = self.low < self.high
         can_bind[self.poles.places] &= not self.problem.is_program
-        self._limited = (np.isfinite([self.low, self.high]) & can_bind).ravel()
+        self.can_bind = np.isfinite([self.low, self.high]) & can_bind
         self._system = self._compile(finite(jacobian))
 
     def _program(self) -> tuple[Any, Any, Any]:
@@ -169,12 +169,6 @@ class Conditions:
     @functools.cached_property
     def _design_slopes(self) -> tuple[Sparse, Batched]:
         return Sparse.pattern(self.in_design), Batched([self.levels.x, self.z], [self.in_design])
-
-    def margins(self, design: Array, state: Array) -> Array:
-        """For each limit of a quantity, the room to it; or if it binds, minus the push against it."""
-        quantities, gaps = self._system(design[None], state[None])[0].reshape(2, -1)
-        margins = [quantities - self.low - np.maximum(gaps, 0), self.high - quantities + np.minimum(gaps, 0)]
-        return np.concatenate(margins)[self._limited]
 
     def states(self, points: Array, duals: Array) -> Array:
         """Whole states from the variables and the rows' multipliers."""

@@ -77,6 +77,14 @@ class Face:
         needed = (matrix.row_counts() > 0) & (np.isfinite(least) | np.isfinite(most))
         self._rows = matrix.take(needed), least[needed], most[needed]
 
+    def widen(self, values: Array, low: Array, high: Array, sizes: Array) -> None:
+        """Add the leader's own variables after the state. They move freely within their bounds."""
+        self.origin, self.sizes = np.append(self.origin, values), np.append(self.sizes, sizes)
+        self._low, self._high = np.append(self._low, low - values), np.append(self._high, high - values)
+        self.movable = np.append(self.movable, low < high)
+        matrix, least, most = self._rows
+        self._rows = side_by_side(matrix, Sparse.empty(len(least), len(values))), least, most
+
     def lowest(
         self, start: Array, cost: Array, hard: Rows | None = None, soft: Rows | None = None
     ) -> tuple[Array, bool] | None:
@@ -109,7 +117,9 @@ class Face:
         move = np.zeros(len(start))
         move[movable] = found.point[: movable.sum()]
         stopped = bool((np.abs(move - here) >= 0.999 * stride).any())
-        return self._conditions.stepped(self.origin, move, self.sizes), stopped
+        state, rest = slice(self._conditions.size), slice(self._conditions.size, None)
+        moved = self._conditions.stepped(self.origin[state], move[state], self.sizes[state])
+        return np.append(moved, (self.origin + move)[rest]), stopped
 
     def corners(self, among: Array, count: int) -> list[Array]:
         """States far apart in the entries `among`, in opposite pairs."""

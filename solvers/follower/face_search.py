@@ -31,21 +31,33 @@ class Score:
 
 
 class Goal:
-    """The leader's best case at a design; or with `worst`, its worst, for which its own rules do not bind."""
+    """The leader's best case at a design; or with `worst`, its worst, for which its own rules do not bind.
 
-    def __init__(self, outcomes: Outcomes, design: Array, worst: bool = False) -> None:
-        self.outcomes, self._design = outcomes, design
+    Its argument is a state, followed by the design variables at the places `loose`.
+    """
+
+    def __init__(
+        self, outcomes: Outcomes, design: Array, worst: bool = False, loose: Array | None = None
+    ) -> None:
+        self.outcomes, self._design, self._size = outcomes, design, len(outcomes.seen)
+        self.loose = np.zeros(len(design), dtype=bool) if loose is None else loose
+        self.is_linear = outcomes.is_linear and not self.loose.any()
+        self._columns = np.append(np.ones(self._size, dtype=bool), self.loose)
         self._signs = np.ones(len(outcomes.equality))
         if worst:
             self._signs[0], self._signs[outcomes.upper] = -1, 0
 
-    def values(self, state: Array) -> tuple[Array, Array]:
-        values, terms = self.outcomes(self._design[None], state[None])
+    def split(self, both: Array) -> tuple[Array, Array]:
+        design = self._design.copy()
+        design[self.loose] = both[self._size :]
+        return design, both[: self._size]
+
+    def values(self, both: Array) -> tuple[Array, Array]:
+        values, terms = self.outcomes(*(each[None] for each in self.split(both)))
         return np.where(self._signs == 0, 0.0, self._signs * values[0]), terms[0]
 
-    def slopes(self, state: Array) -> Sparse:
-        slopes = self.outcomes.slopes(self._design, state).scaled(rows=self._signs)
-        return slopes.take_columns(np.arange(slopes.shape[1]) < len(state))
+    def slopes(self, both: Array) -> Sparse:
+        return self.outcomes.slopes(*self.split(both)).scaled(rows=self._signs).take_columns(self._columns)
 
     def score(self, values: Array, terms: Array) -> Score:
         if not np.isfinite(values).all():
@@ -74,7 +86,7 @@ def descend(face: Face, goal: Goal, start: Array) -> Array:
             if not goal.at(corner).beats(score):
                 break
         here = corner
-        if (goal.outcomes.is_linear and not stopped) or (np.abs(here) > 100 * ENDLESS * face.sizes).any():
+        if (goal.is_linear and not stopped) or (np.abs(here) > 100 * ENDLESS * face.sizes).any():
             break
     return here
 

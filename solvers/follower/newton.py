@@ -52,7 +52,7 @@ def polish(conditions: Conditions, designs: Array, states: Array, steps: int = _
         at = conditions.linearise(designs[walk.members], walk.states)
         residuals, members = at.residuals, walk.members
         degenerate = at.at_limit & at.closed
-        sides = _sides(conditions, at)
+        sides = active_sides(conditions, at)
         if step:
             # Changing sides where both are 0 would let twin constraints take turns for ever.
             sides = np.where(walk.crossed != 0, walk.crossed, np.where(degenerate, walk.sides, sides))
@@ -80,7 +80,7 @@ def polish(conditions: Conditions, designs: Array, states: Array, steps: int = _
     return best
 
 
-def _sides(conditions: Conditions, at: Linearisation) -> Array:
+def active_sides(conditions: Conditions, at: Linearisation) -> Array:
     """A quantity is held at a limit if it is nearer to that than its gap is to 0."""
     size, poles = conditions.size, conditions.poles.places
     quantities, reach = at.values[:, :size], at.reach[:, :size]

@@ -15,7 +15,7 @@ from hovtcs.solvers.backends.sparse import Sparse, side_by_side, stacked
 from hovtcs.solvers.follower.conditions import Conditions, Linearisation
 
 LARGEST_DENSE = 80
-_SINGULAR = 1e-10  # the least singular value that counts, in a scaled system
+SINGULAR = 1e-10  # the least singular value that counts, in a scaled system
 # Added to the diagonal so that a sparse factoring needs no pivots. With less it breaks down on road networks.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-6, 1e-7
 _CORRECTIONS = 12
@@ -55,7 +55,7 @@ def shortest_fit(matrix: Sparse, targets: Array) -> Array:
     """The shortest solution that fits best, for a scaled matrix of any shape."""
     height, width = matrix.shape
     if max(height, width) <= LARGEST_DENSE:
-        return np.linalg.lstsq(matrix.dense(), targets, rcond=_SINGULAR)[0]
+        return np.linalg.lstsq(matrix.dense(), targets, rcond=SINGULAR)[0]
     above = side_by_side(Sparse.diagonal(np.full(height, _DUAL_SHIFT)), matrix)
     below = side_by_side(-matrix.T, Sparse.diagonal(np.full(width, _DUAL_SHIFT)))
     factors, whole = _factored(stacked(above, below), pivot=1e-3), compressed(matrix)
@@ -83,7 +83,7 @@ def _solve_dense(matrices: Array, targets: Array) -> tuple[Array, Array]:
         if len(matrices) > 1:
             regular = np.linalg.slogdet(matrices)[0] != 0
             solved[regular] = np.linalg.solve(matrices[regular], both[regular])
-    singular = ~(np.abs(solved[:, :, -1]).max(axis=1) < 1 / _SINGULAR)
+    singular = ~(np.abs(solved[:, :, -1]).max(axis=1) < 1 / SINGULAR)
     for member in np.flatnonzero(singular):
         solved[member] = _fit_dense(matrices[member], both[member])
     return solved[:, :, :-1] / columns[:, :, None], singular
@@ -98,7 +98,7 @@ def _fit_dense(matrix: Array, targets: Array) -> Array:
     others, free = (np.ones(len(matrix), dtype=bool) for _ in range(2))
     others[rows], free[places] = False, False
     remainder = (targets - matrix @ solved)[others]
-    solved[free] = np.linalg.lstsq(matrix[others][:, free], remainder, rcond=_SINGULAR)[0]
+    solved[free] = np.linalg.lstsq(matrix[others][:, free], remainder, rcond=SINGULAR)[0]
     return solved
 
 
@@ -145,7 +145,7 @@ def _corrected(matrix: Sparse, solve: Callable[[Array], Array], target: Array) -
 def _solve_square(matrix: Sparse, targets: Array) -> tuple[Array, bool]:
     try:
         factors = _factored(matrix, pivot=0.1)
-        if np.abs(factors.solve(_arbitrary(len(targets)))).max() < 1 / _SINGULAR:
+        if np.abs(factors.solve(_arbitrary(len(targets)))).max() < 1 / SINGULAR:
             return factors.solve(targets), False
     except RuntimeError:
         pass

@@ -11,7 +11,9 @@ from hovtcs.models.contract.rows import describe
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.follower.breakpoints import Breakpoints
 from hovtcs.solvers.follower.candidates import Candidates
+from hovtcs.solvers.follower.completion import Completion
 from hovtcs.solvers.follower.conditions import Conditions
+from hovtcs.solvers.follower.crew import Crew
 from hovtcs.solvers.follower.newton import Polished, polish
 from hovtcs.solvers.follower.outcomes import Outcomes
 from hovtcs.solvers.follower.response import Response, Standing
@@ -24,6 +26,7 @@ from hovtcs.solvers.tolerances import RULE, SAME_ANSWER, TIE
 
 _REMEMBERED = 256
 _BATCH = 32
+_LARGE = 1000  # unknowns, from which each design is solved alone, by any process
 _WARM_STEPS = 14
 _SUSPECT_SLACK = 1e-7  # above what Ipopt's convergence alone leaves
 
@@ -39,14 +42,21 @@ class Follower:
         self.levels = Levels(problem)
         self.conditions = Conditions(self.levels)
         self.outcomes = Outcomes(self.conditions)
-        self.ties = Ties(self.conditions, self.outcomes)
+        self.completion = Completion(self.conditions, self.outcomes)
+        self.ties = Ties(self.conditions, self.outcomes, self.completion)
         self.candidates = Candidates(self.conditions, solver)
         self.breakpoints = Breakpoints(self.conditions, self.outcomes)
         self.convexity = Convexity(self.levels)
+        self.is_large = self.conditions.size > _LARGE and not self.candidates.linear
+        self.crew: Crew | None = None
         self.reset()
 
-    def reset(self) -> None:
-        """Forget earlier designs, so that a result depends on its own search alone."""
+    def reset(self, unset: Array | None = None) -> None:
+        """Forget earlier designs, so that a result depends on its own search alone.
+
+        From now on each response brings its own values for the `unset` design variables: by default all helpers.
+        """
+        self.unset = self.completion.helpers if unset is None else unset
         self.solves = 0
         self._first_designs = self._known_designs = np.empty((0, len(self.problem.design)))
         self._first_states = self._known_states = np.empty((0, self.conditions.size))
@@ -87,6 +97,10 @@ class Follower:
             else None
         )
 
+    def objective_of(self, response: Response) -> float | None:
+        """As the formulation states it, if the response is feasible."""
+        return self.problem.sense * response.objective + 0.0 if response.standing == Standing.FEASIBLE else None
+
     def size_of(self, objective: float) -> float:
         """What a difference from this objective is relative to."""
         return max(abs(objective), self.outcomes.unit)
@@ -110,9 +124,20 @@ class Follower:
         names = list(dict.fromkeys(map(describe, sources)))
         return "; ".join(names[:8]) + f"; and {len(names) - 8:,} more" * (len(names) > 8)
 
+    def from_starts(self, designs: Array, starts: Array | None) -> list[Response]:
+        """Quick responses that owe nothing to earlier designs but `starts`, or HiGHS's last basis."""
+        with np.errstate(all="ignore"):
+            found = self._by_highs(designs) if self.candidates.linear else self._by_newton(designs, starts)
+            return [found.get(i) or self._alone(design, thorough=False) for i, design in enumerate(designs)]
+
     def _respond(self, designs: Array) -> list[Response]:
-        found = self._by_highs(designs) if self.candidates.linear else self._by_newton(designs)
-        responses = [found.get(i) or self._alone(design, thorough=False) for i, design in enumerate(designs)]
+        starts = self._nearest(designs)
+        if self.is_large:
+            tasks = [(designs[[i]], None if starts is None else starts[[i]]) for i in range(len(designs))]
+            done = self.crew.map(tasks) if self.crew and len(tasks) > 1 else [None] * len(tasks)
+            responses = [(each or self.from_starts(*task))[0] for each, task in zip(done, tasks, strict=True)]
+        else:
+            responses = self.from_starts(designs, starts)
         solved = [response for response in responses if response.has_equilibrium]
         self._known_designs = np.vstack([self._known_designs, *(r.design for r in solved)])[-_REMEMBERED:]
         self._known_states = np.vstack([self._known_states, *(r.state for r in solved)])[-_REMEMBERED:]
@@ -129,11 +154,11 @@ class Follower:
             found |= dict(zip(members, self._chosen(designs[members], exact), strict=True))
         return {i: response for i, response in found.items() if response}
 
-    def _by_newton(self, designs: Array) -> dict[int, Response]:
-        """From the nearest design solved before; the rest from Ipopt's points, all as one problem."""
+    def _by_newton(self, designs: Array, starts: Array | None) -> dict[int, Response]:
+        """From `starts`; the rest from Ipopt's points, all as one problem."""
         c, found = self.conditions, dict[int, Response | None]()
-        if len(self._known_designs):
-            found |= enumerate(self._chosen(designs, polish(c, designs, self._nearest(designs), _WARM_STEPS)))
+        if starts is not None:
+            found |= enumerate(self._chosen(designs, polish(c, designs, starts, _WARM_STEPS)))
         rest = np.array([i for i in range(len(designs)) if not found.get(i)], dtype=int)
         # A design at which the model is undefined would stop Ipopt for all that are stacked with it.
         rest = rest[self.candidates.defined(designs[rest], np.tile(self.candidates.start, (len(rest), 1)))]
@@ -149,8 +174,11 @@ class Follower:
             )
         return {i: response for i, response in found.items() if response}
 
-    def _nearest(self, designs: Array) -> Array:
-        spread = np.abs(designs).mean(axis=0) + 1e-300
+    def _nearest(self, designs: Array) -> Array | None:
+        """The states of the nearest designs solved before."""
+        if self.candidates.linear or not len(self._known_designs):
+            return None
+        spread = np.where(self.unset, np.inf, np.abs(self._known_designs).mean(axis=0) + 1e-300)
         distances = (np.abs(designs[:, None] - self._known_designs[None]) / spread).sum(axis=2)
         return self._known_states[distances.argmin(axis=1)]
 
@@ -218,7 +246,7 @@ class Follower:
             return []
         with np.errstate(all="ignore"):
             found = self.candidates.elsewhere(first.design)
-            designs = np.tile(first.design, (len(found.states), 1))
+            designs = np.array([self.completion.completed(first.design, s, self.unset) for s in found.states])
             objectives = self.outcomes(designs, found.states)[0][:, 0]
             margin = SAME_ANSWER * self.size_of(first.objective)
             apart = (np.abs(objectives - first.objective) > margin) | (first.standing != Standing.FEASIBLE)
@@ -231,8 +259,11 @@ class Follower:
         """For each state that meets the conditions, the response that the rule for ties makes of it."""
         outcomes, states, residuals = self.outcomes, found.states.copy(), found.residuals.copy()
         met, failures = residuals <= tolerance, dict[Any, str]()
-        for i in np.flatnonzero(met & found.ambiguous):
-            chosen = self.ties.choose(designs[i], states[i], thorough)
+        designs = designs.copy()
+        for i in np.flatnonzero(met & self.unset.any()):
+            designs[i] = self.completion.completed(designs[i], states[i], self.unset)
+        for i in np.flatnonzero(met & found.ambiguous & np.isfinite(designs).all(axis=1)):
+            designs[i], chosen = self.ties.choose(designs[i], states[i], thorough, self.unset)
             if (chosen != states[i]).any():
                 if (endless := self.ties.endless(chosen) & ~self.ties.endless(states[i])).any():
                     failures[i] = self._unbounded(endless)
@@ -243,7 +274,7 @@ class Follower:
         broken = excess > RULE * terms[:, outcomes.upper]
         violations = np.where(broken, excess, 0.0).sum(axis=1).tolist()
         for i in np.flatnonzero(~np.isfinite(values).all(axis=1)):
-            failures[i] = "The objective or a constraint of `upper` is undefined at the equilibrium."
+            failures[i] = "The objective or a constraint of `upper` is undefined or unbounded here."
 
         def response(i: int) -> Response:
             if i in failures:

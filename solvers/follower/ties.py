@@ -7,9 +7,10 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.sparse import Sparse
+from hovtcs.solvers.follower.completion import Completion
 from hovtcs.solvers.follower.conditions import Conditions
 from hovtcs.solvers.follower.face import Face
-from hovtcs.solvers.follower.face_search import Goal, descend
+from hovtcs.solvers.follower.face_search import Goal, Score, descend
 from hovtcs.solvers.follower.newton import polish
 from hovtcs.solvers.follower.outcomes import Outcomes
 from hovtcs.solvers.tolerances import ENDLESS, NEAR_ZERO, SAME_ANSWER, TIE
@@ -24,24 +25,28 @@ class Spread:
     """What else could happen at the same design."""
 
     tied: bool = False
-    worst: Array | None = None  # the state that the leader likes least, if that is worse
+    worst: float | None = None  # the minimised objective in the leader's worst case, if that is worse
 
 
 class Ties:
-    def __init__(self, conditions: Conditions, outcomes: Outcomes) -> None:
-        self._conditions, self._outcomes = conditions, outcomes
+    def __init__(self, conditions: Conditions, outcomes: Outcomes, completion: Completion) -> None:
+        self._conditions, self._outcomes, self._completion = conditions, outcomes, completion
         self._everything = np.ones(conditions.size, dtype=bool)
 
-    def choose(self, design: Array, state: Array, thorough: bool) -> Array:
-        """With `thorough`, a leader's objective that is not linear is descended from several corners."""
-        return self._least_prices(design, self._lowest(Goal(self._outcomes, design), design, state, thorough))
+    def choose(self, design: Array, state: Array, thorough: bool, unset: Array) -> tuple[Array, Array]:
+        """The design with its `unset` helpers, and the state.
 
-    def spread(self, design: Array, state: Array) -> Spread:
-        outcomes, goal = self._outcomes, Goal(self._outcomes, design, worst=True)
-        worst = self._lowest(goal, design, state, thorough=True)
-        best, other = goal.at(state).objective, goal.at(worst).objective
-        if best - other > SAME_ANSWER * max(abs(best), outcomes.unit):
-            return Spread(True, worst)
+        With `thorough`, a leader's objective that is not linear is descended from several corners.
+        """
+        design, state = self._lowest(design, state, thorough, unset)
+        return design, self._least_prices(design, state)
+
+    def spread(self, design: Array, state: Array, unset: Array) -> Spread:
+        outcomes, goal = self._outcomes, Goal(self._outcomes, design)
+        worst = self._lowest(design, state, True, unset, worst=True)
+        best, other = goal.at(state).objective, float(outcomes(*(each[None] for each in worst))[0][0, 0])
+        if other - best > SAME_ANSWER * max(abs(best), outcomes.unit):
+            return Spread(True, np.inf if self.endless(worst[1]).any() else other)
 
         def report(at: Array) -> Array:
             return np.array(list(outcomes.table("report", design, at).values()), dtype=float)
@@ -71,27 +76,46 @@ class Ties:
         if not c.problem.is_program and ((at := c.at(design, state)).at_limit & at.closed).any():
             yield Face(c, design, state, free, hold_quantities=True)
 
-    def _lowest(self, goal: Goal, design: Array, state: Array, thorough: bool) -> Array:
+    def _lowest(
+        self, design: Array, state: Array, thorough: bool, unset: Array, worst: bool = False
+    ) -> tuple[Array, Array]:
         c, seen = self._conditions, self._outcomes.seen
         # A program's variables and multipliers are tied apart, so the half that the leader ignores can stay.
         free = np.isin(c.is_dual, c.is_dual[seen]) if c.problem.is_program else self._everything
         for _ in range(1 if c.problem.is_program else _MOST_FACES):
-            best = state
+            best = design, state
             for face in self._faces(design, state, free):
-                if not (face.movable & seen).any():
-                    continue
-                many = thorough and not self._outcomes.is_linear
-                for start in [state, *(face.corners(face.movable & seen, _CORNERS) if many else ())]:
-                    found = descend(face, goal, start)
-                    if found is not state and goal.at(found).beats(goal.at(best)):
-                        settled = self._settled(design, found)
-                        best = (
-                            settled if settled is not None and goal.at(settled).beats(goal.at(best)) else best
-                        )
-            if best is state or self.endless(best).any():
+                for found in self._descents(face, design, thorough, unset, worst):
+                    if not self._score(*found, worst).beats(self._score(*best, worst)):
+                        continue
+                    if (settled := self._settled(design, found[1])) is not None:
+                        found = self._completion.completed(found[0], settled, unset), settled
+                        best = found if self._score(*found, worst).beats(self._score(*best, worst)) else best
+            if best[1] is state or self.endless(best[1]).any():
                 return best
-            state = best
-        return state
+            design, state = best
+        return design, state
+
+    def _descents(
+        self, face: Face, design: Array, thorough: bool, unset: Array, worst: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        completion, state, among = self._completion, face.origin, face.movable & self._outcomes.seen
+        if not among.any():
+            return
+        # In the worst case too the leader sets its helpers, so there they follow each corner.
+        loose = unset & ~completion.integer & (not worst)
+        many = thorough and (not self._outcomes.is_linear or (worst and unset.any()))
+        starts = [state, *(face.corners(among, _CORNERS) if many else ())]
+        if loose.any():
+            sizes = completion.sizes(design, state)
+            face.widen(*(each[loose] for each in (design, completion.low, completion.high, sizes)))
+        for start in starts:
+            goal = Goal(self._outcomes, here := completion.completed(design, start, unset), worst, loose)
+            here, found = goal.split(descend(face, goal, np.append(start, here[loose])))
+            yield completion.completed(here, found, unset), found
+
+    def _score(self, design: Array, state: Array, worst: bool) -> Score:
+        return Goal(self._outcomes, design, worst).at(state)
 
     def _least_prices(self, design: Array, state: Array) -> Array:
         """The same flows, with the named multipliers as near 0 as costs the leader nothing."""

@@ -1,138 +1,224 @@
-"""One local descent from function values alone: SLSQP on finite differences of the follower's responses."""
+"""One local descent: SLSQP on the follower's responses, with exact gradients from their sensitivity."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.backends.scipy_parts import Stop, slsqp
-from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.backends.scipy_parts import Stop, scipy, slsqp
+from hovtcs.solvers.follower.piece import Piece, Place
+from hovtcs.solvers.ga.chart import Chart
 from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.tolerances import RULE
 
-NEAREST = 1e-4  # designs any nearer to an edge are the hardest to solve
-_STEP = 1e-7
-_INSIDE_RULE = 1e-10  # so that rounding does not leave the answer outside an inequality
-_INSIDE_PIECE = 1e-6  # so that the differences do not reach into the next piece
+_STILL = 1e-10  # of its size: a function that a whole step changes by less does not move
+_ON = 1e-6  # of a step: a limit that SLSQP ends this near to is meant to bind
+_INSIDE = (1e-11, 1e-8)  # of a step: how far back from a border to try, if the follower has no response on it
+_UNDEFINED = 1e6
+
+
+@dataclass(frozen=True)
+class End:
+    """Where a descent ended, and what the piece's own response promises there."""
+
+    genes: Array
+    place: Place
+    violation: float
+    objective: float
 
 
 class Descent:
-    """Moves the `free` genes of `start` in steps of about `unit`, and keeps the `best` that it meets.
+    """Keeps to one `piece`, whose borders are constraints, so that all is smooth and it can end exactly on one.
 
-    The objective has a kink or a cliff wherever one of the follower's constraints starts or stops binding.
-    With `one_piece` those places are constraints too, so that what is left is smooth.
+    Its functions are the objective, the rules of `upper`, the dependent variables' bounds, the ties, then the
+    borders. Its coordinates are the chart's, then the piece's free directions.
     """
 
-    def __init__(
-        self, fitness: Fitness, start: Array, free: Array, unit: Array | float, one_piece: bool = False
-    ) -> None:
-        self._fitness, self._start, self._free = fitness, start.copy(), free
-        self._unit = np.broadcast_to(unit, len(free))
-        self.best, self.best_genes = fitness(start[None])[0], start.copy()
-        self.piece = fitness.piece(self.best) if one_piece else np.empty(0)
-        self._last = self._stack(self.best) if self.best.has_equilibrium else np.empty(0)
-        self._path = [np.zeros(len(free))]
-        self._asked = self._path[0].tobytes(), self.best
+    def __init__(self, fitness: Fitness, genes: Array, piece: Piece, free: Array, unit: Array | float) -> None:
+        self._fitness, self._outcomes, self.piece = fitness, fitness.follower.outcomes, piece
+        self._chart = chart = Chart(fitness, genes, piece.origin, free, unit)
+        unlimited = np.full(piece.freedom, np.inf)
+        self._low, self._high = np.append(chart.low, -unlimited), np.append(chart.high, unlimited)
+        self._step = np.zeros(len(self._low))
+        self._places: dict[bytes, Place | None] = {self._step.tobytes(): piece.origin}
+        self._slopes_at: dict[bytes, Array] = {}
+        self._last: tuple[Array, Place, Array | None] = self._step, piece.origin, None
+        self._path = [self._step]
 
-    def run(self, low: Array | float = 0.0, high: Array | float = 1.0) -> Array:
-        """The best genes met between `low` and `high`."""
-        if not len(self._free) or not self.best.has_equilibrium:
-            return self.best_genes
-        origin = self._path[0]
-        values, sizes = self._values(origin), np.abs(self._slopes(origin)).max(axis=1)
-        moving = sizes > 1e-8 * np.abs(values)
-        if not (moving[0] or self.best.standing == Standing.BREAKS_UPPER):
-            return self.best_genes
-        sizes = np.where(moving, sizes, np.abs(values) + 1.0) * 3
-        equal = np.zeros(len(values), dtype=bool)
-        equal[1 : 1 + len(self._fitness.equalities)] = self._fitness.equalities
-        inside = np.where(equal, 0.0, _INSIDE_RULE)
-        inside[len(inside) - len(self.piece) :] = _INSIDE_PIECE
-        inside[0], moving[0], here = -values[0] / sizes[0], False, self._start[self._free]
+    def run(self, reach: tuple[Array, Array] | None = None) -> End:
+        """`reach` limits the genes' steps further."""
+        origin, low, high = self._step, self._low.copy(), self._high.copy()
+        if reach:
+            low[: len(reach[0])], high[: len(reach[1])] = reach
+        self._measure()
+        start, scales = self._values(origin)[0], self._scales
 
         def scaled(step: Array) -> Array:
-            found = self._values(step) / sizes + inside
-            found[0] = found[0] if self._defined(step) else 1e6
-            return found
+            values = self._values(step)
+            objective = _UNDEFINED if self._place(step) is None else (values[0] - start) / scales[0]
+            return np.append(objective, values[1:] / scales[1:])
 
-        slsqp(
-            scaled,
-            lambda step: self._slopes(step) / sizes[:, None],
-            origin,
-            ((low - here) / self._unit, (high - here) / self._unit),
-            np.flatnonzero(moving & equal),
-            np.flatnonzero(moving & ~equal),
-            tolerance=np.clip(1e-12 * abs(values[0]) / sizes[0], 1e-12, 1e-6),
-            steps=20 + 5 * len(origin),
-            watch=self._stop_if_stalled,
+        if len(origin) and (self._moving[0] or self._end(origin).violation):
+            self._step = slsqp(
+                scaled,
+                lambda step: self._slopes(step) / scales[:, None],
+                origin,
+                (low, high),
+                np.flatnonzero(self._limiting & self._equal),
+                np.flatnonzero(self._limiting & ~self._equal),
+                tolerance=float(np.clip(1e-12 * abs(start) / scales[0], 1e-13, 1e-8)),
+                steps=20 + 5 * len(origin),
+                watch=self._stop_if_stalled,
+            )
+            if self._step is origin or self._place(self._step) is None:
+                self._step = self._path[-1]
+            self._step = self._onto_limits(np.clip(self._step, low, high), 0.0)
+        return self._end(self._step)
+
+    def fallbacks(self) -> Array:
+        """After `run`: genes just inside the limits that bind."""
+        return np.array([self._chart.genes(self._onto_limits(self._step, gap)) for gap in _INSIDE])
+
+    def blocking(self) -> Array:
+        """After `run`: the borders that stand in the way, the dearest first."""
+        step, first = self._step, len(self._scales) - len(self._margins(self.piece.origin))
+        values, slopes = self._values(step) / self._scales, self._slopes(step) / self._scales[:, None]
+        binding = np.flatnonzero(self._binding(values))
+        if not (binding >= first).any():
+            return np.empty(0, dtype=int)
+        if self._end(step).violation:
+            return binding[binding >= first] - first
+        unit, both = np.eye(len(step)), binding[self._equal[binding]]
+        normals = [
+            slopes[binding],
+            -slopes[both],
+            -unit[step <= self._low + _ON],
+            unit[step >= self._high - _ON],
+        ]
+        try:
+            prices = scipy("optimize").nnls(np.vstack(normals).T, -slopes[0])[0][: len(binding)]
+        except (RuntimeError, ValueError):
+            prices = np.ones(len(binding))
+        order = np.argsort(-prices, kind="stable")
+        # A border without a price may hide a jump, or a tie that is better than both sides.
+        return binding[order][binding[order] >= first] - first
+
+    def _measure(self) -> None:
+        origin, fitness, upper = self.piece.origin, self._fitness, self._outcomes.upper
+        values, slopes = self._values(self._step), np.abs(self._slopes(self._step)).max(axis=1, initial=0.0)
+        terms = self._outcomes(origin.design[None], origin.state[None])[1][0][: upper.stop]
+        room = np.abs(fitness.space.room(origin.design[None])[0])
+        self._sizes = np.concatenate([terms, room + 1e-300, np.ones(len(values) - len(terms) - len(room))])
+        self._moving = slopes > _STILL * self._sizes
+        self._scales = 3 * np.where(self._moving, slopes, np.maximum(np.abs(values), self._sizes))
+        self._equal = np.zeros(len(values), dtype=bool)
+        self._equal[upper] = self._outcomes.equality[upper]
+        self._equal[len(terms) + len(room) :][: len(origin.untied)] = True
+        self._limiting = self._moving | (~self._equal & (values < -_STILL * self._sizes))
+        self._limiting[0] = False
+
+    def _binding(self, scaled: Array) -> Array:
+        return self._limiting & (self._equal | (scaled > -_ON))
+
+    def _onto_limits(self, step: Array, gap: float) -> Array:
+        """SLSQP leaves a limit a tolerance away, but followers are tied only exactly on it."""
+        step = np.where(
+            step < self._low + 1e-9, self._low, np.where(step > self._high - 1e-9, self._high, step)
         )
-        return self.best_genes
+        if self._place(step) is None:
+            return self._path[-1]
+        binding, free = (
+            self._binding(self._values(step) / self._scales),
+            (step > self._low) & (step < self._high),
+        )
 
-    def exits(self) -> Array:
-        """After a run on one piece: step up to the borders that stopped it, and give genes beyond each."""
-        end = self._path[-1]
-        if not (len(self.piece) and len(self._free)):
-            return np.empty((0, len(self._start)))
-        values, slopes = self._values(end)[1:], self._slopes(end)[1:]
-        sizes = np.abs(slopes).max(axis=1)
-        near = np.flatnonzero((sizes > 0) & (values > -10 * _INSIDE_PIECE * sizes))
-        values, slopes = values[near] / sizes[near], slopes[near] / sizes[near, None]
-        genes = self._genes(end[None])[0, self._free]
-        inverse = np.linalg.pinv(slopes * (np.minimum(genes, 1 - genes) > 1e-9), rcond=1e-6)
-        self._respond(end + np.array([inverse @ (-gap - values) for gap in (1e-9, 1e-12)]))
-        borders = near >= len(sizes) - len(self.piece)
-        return self._genes(end + 1e-3 * inverse.T[borders])
+        def errors(at: Array) -> Array:
+            return (self._values(at) / self._scales + gap * ~self._equal)[binding]
 
-    def _defined(self, step: Array) -> bool:
-        return self._at(step).has_equilibrium
+        for _ in range(4 * binding.any()):
+            if (before := np.abs(errors(step)).max()) < 1e-16:
+                break
+            slopes = (self._slopes(step) / self._scales[:, None])[binding] * free
+            moved = np.clip(step - np.linalg.lstsq(slopes, errors(step), rcond=1e-9)[0], self._low, self._high)
+            if self._place(moved) is None or not np.abs(errors(moved)).max() < before:
+                break
+            step = moved
+        return step
 
-    def _at(self, step: Array) -> Response:
-        """SLSQP asks about each point several times."""
-        if step.tobytes() != self._asked[0]:
-            self._asked = step.tobytes(), self._respond(step[None])[0]
-        return self._asked[1]
-
-    def _values(self, step: Array) -> Array:
-        """The objective, then all that must stay at or below 0."""
-        response = self._at(step)
-        if response.has_equilibrium:
-            self._last = self._stack(response)
-        return self._last
-
-    def _slopes(self, step: Array) -> Array:
-        here = self._values(step)
-        slopes = np.zeros((len(here), len(step)))
-        genes = self._genes(step[None])[0, self._free]
-        least = np.where((np.minimum(genes, 1 - genes) < 1e-9) & (not len(self.piece)), NEAREST, 1e-10)
-        widths = np.maximum(_STEP, least / self._unit) * np.where(genes > 0.5, -1, 1)
-        pending = list(range(len(step))) if self._defined(step) else []
-        for width in (widths, -widths):
-            asked = [gene for gene in pending if 0 <= genes[gene] + width[gene] * self._unit[gene] <= 1]
-            for gene, response in zip(asked, self._respond(step + np.diag(width)[asked]), strict=True):
-                if response.has_equilibrium:
-                    slopes[:, gene] = (self._stack(response) - here) / width[gene]
-                    pending.remove(gene)
-        return slopes
+    def _end(self, step: Array) -> End:
+        values, place = self._values(step), self._place(step)
+        assert place
+        excess = (np.where(self._equal, np.abs(values), values) / self._sizes)[1:]
+        return End(self._chart.genes(step), place, excess[excess > 10 * RULE].sum(), values[0])
 
     def _stop_if_stalled(self, step: Array) -> None:
-        """At a kink or a cliff SLSQP would spend its iterations on steps of no length."""
-        if not self._defined(step):
+        if self._place(step) is None:
             raise Stop
         self._path.append(step.copy())
-        if len(self._path) > 3 and np.ptp(self._path[-3:], axis=0).max() < 1e-6:
+        if len(self._path) > 3 and np.ptp(self._path[-3:], axis=0).max() < 1e-8:
             raise Stop
 
-    def _stack(self, response: Response) -> Array:
-        room = self._fitness.space.room(response.design[None])[0]
-        borders = -self.piece * self._fitness.margins(response) if len(self.piece) else self.piece
-        return np.concatenate([[response.objective], response.upper_rows, -room, borders])
+    def _place(self, step: Array) -> Place | None:
+        """SLSQP asks about each point several times."""
+        if (key := step.tobytes()) not in self._places:
+            place = self._solve(step) if np.isfinite(step).all() else None
+            defined = place and np.isfinite(self._outcomes(place.design[None], place.state[None])[0]).all()
+            self._places[key] = place if defined else None
+        return self._places[key]
 
-    def _genes(self, steps: Array) -> Array:
-        genes = np.tile(self._start, (len(steps), 1))
-        genes[:, self._free] = np.clip(genes[:, self._free] + np.nan_to_num(steps) * self._unit, 0, 1)
-        return genes
+    def _solve(self, step: Array) -> Place | None:
+        self._fitness.spend()
+        known, place, slopes = self._last
+        design, moves = self._chart.design(step), step[self._chart.count :]
+        # The tangent is the better start nearby, but can leave the domain of a logarithm.
+        found = slopes is not None and self.piece.follow(design, place.state + slopes @ (step - known), moves)
+        return found or self.piece.follow(design, place.state, moves)
 
-    def _respond(self, steps: Array) -> list[Response]:
-        genes = self._genes(steps)
-        responses = self._fitness(genes)
-        for row, response in zip(genes, responses, strict=True):
-            if response.rank < self.best.rank:
-                self.best, self.best_genes = response, row
-        return responses
+    def _piece_at(self, place: Place) -> Piece:
+        return self.piece
+
+    def _margins(self, place: Place) -> Array:
+        return self.piece.margins(place)
+
+    def _values(self, step: Array) -> Array:
+        place = self._place(step) or self._last[1]
+        own = self._outcomes(place.design[None], place.state[None])[0][0][: self._outcomes.upper.stop]
+        return np.concatenate(
+            [own, -self._fitness.space.room(place.design[None])[0], place.untied, -self._margins(place)]
+        )
+
+    def _slopes(self, step: Array) -> Array:
+        if (place := self._place(step)) is None:
+            step, place = self._last[:2]
+        if (key := step.tobytes()) not in self._slopes_at:
+            moves = self._chart.slopes(step)
+            found = self._piece_at(place).sensitivity(place, moves)
+            moves = np.hstack([moves, np.zeros((len(moves), len(place.untied)))])
+            own = self._outcomes.slopes(place.design, place.state).times(np.vstack([found.state, moves]))
+            borders = -found.margins[: len(self._margins(place))]
+            parts = [
+                own[: self._outcomes.upper.stop],
+                -self._fitness.space.room_slopes @ moves,
+                found.untied,
+                borders,
+            ]
+            self._slopes_at[key] = np.nan_to_num(np.vstack(parts), posinf=0.0, neginf=0.0)
+            self._last = step.copy(), place, found.state
+        return self._slopes_at[key]
+
+
+class FreeDescent(Descent):
+    """Crosses borders freely, on the follower's true responses. It suits a follower with many small pieces."""
+
+    def _solve(self, step: Array) -> Place | None:
+        (response,) = self._fitness(self._chart.genes(step)[None])
+        if not response.has_equilibrium:
+            return None
+        at = self._fitness.follower.conditions.at(response.design, response.state)
+        return Place(self._chart.design(step), response.state, np.empty(0), at)
+
+    def _piece_at(self, place: Place) -> Piece:
+        return Piece(self._fitness.follower.conditions, place.design, place.state, ties=False)
+
+    def _margins(self, place: Place) -> Array:
+        return np.empty(0)

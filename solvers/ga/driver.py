@@ -1,77 +1,102 @@
 """The genetic algorithm: one driver for `paper-ga` and `ga`. It uses nothing of the KKT reformulation."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from hovtcs.models.inputs.scenario import GaSettings
+from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.ga.lattice import every_choice
 from hovtcs.solvers.ga.operators import Differential, Paper
 from hovtcs.solvers.ga.refiner import Refiner
 from hovtcs.solvers.result import Generation, Result
 from hovtcs.solvers.search.conclusion import conclude
-from hovtcs.solvers.search.fitness import Fitness, OutOfBudget, Progress
+from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.search.watch import Watch
 
 _CLOSING_SOLVES = 4  # three tidier designs, and the winner afresh
 
 
 def run_ga(
-    follower: Follower, method: str, settings: GaSettings, seed: int, progress: Progress | None = None
+    follower: Follower, method: str, settings: GaSettings, seed: int, watch: Watch, share: float = 1.0
 ) -> Result:
-    problem, refined = follower.problem, method == "ga"
-    space = DesignSpace(problem, problem.coding if refined else problem.paper_coding)
-    space.require_ranges()
-    operators = replace(_defaults(refined, space.gene_count), **settings.model_dump(exclude_none=True))
-    generations = operators.generations if space.gene_count else 0
-    budget = operators.population * (generations + 1)
-    breeding = generations * -(-operators.population // 2)
-
+    """`share` scales the default number of generations, for a search that is known to be easy."""
     follower.reset()
-    rng = np.random.default_rng(seed)
-    fitness = Fitness(follower, space, budget)
-    refiner = Refiner(fitness, rng)
-    genes = operators.first(rng, space.gene_count)
-    population = (genes, fitness(genes))
-    history = [_summary(0, fitness, population[1], problem.sense)]
-    if refined:
-        fitness.budget = operators.population + (budget - operators.population - breeding) // 3
-        with contextlib.suppress(OutOfBudget):
-            refiner.begin(genes)
-        fitness.budget = budget
-    for generation in range(1, generations + 1):
-        genes = operators.breed(rng, population, generation)
-        children = (genes, fitness(genes))
-        population = operators.select(rng, population, children, generation)
-        history.append(_summary(generation, fitness, population[1], problem.sense))
-        if progress:
-            progress(generation, generations + refined)
-    best = fitness.best
-    if refined and space.gene_count:
-        fitness.budget = budget - _CLOSING_SOLVES - 2 * space.gene_count
-        with contextlib.suppress(OutOfBudget):
-            refiner.finish()
-        fitness.budget = budget - _CLOSING_SOLVES
-        best = refiner.least_priced()
-        history[-1] = _summary(generations, fitness, population[1], problem.sense)
+    search = _Search(follower, method == "ga", settings, seed, watch, share)
+    with watch.searching(), np.errstate(all="ignore"):
+        search.run()
+    fitness = search.fitness
     others = (response for _, response in fitness.seen.values())
-    result = conclude(follower, space, best, others, fitness.tally, tidy=refined and fitness.remaining >= 0)
-    return replace(result, method=method, seed=seed, history=tuple(history))
-
-
-def _defaults(refined: bool, gene_count: int) -> Paper | Differential:
-    if not refined:
-        return Paper()
-    beyond = max(0, gene_count - 3)
-    return Differential(population=min(32 + 4 * beyond, 96), generations=min(64 + 24 * beyond, 600))
-
-
-def _summary(generation: int, fitness: Fitness, responses: list[Response], sense: int) -> Generation:
-    feasible = [response.objective for response in responses if response.standing == Standing.FEASIBLE]
-    return Generation(
-        generation=generation,
-        best=sense * fitness.best.objective if fitness.best.standing == Standing.FEASIBLE else None,
-        mean=sense * sum(feasible) / len(feasible) if feasible else None,
+    tidy = method == "ga" and fitness.remaining >= 0
+    result = conclude(
+        follower, fitness.space, search.chosen or fitness.best, others, fitness.tally, watch, tidy
     )
+    return replace(result, method=method, seed=seed, history=tuple(search.history))
+
+
+class _Search:
+    def __init__(
+        self, follower: Follower, refined: bool, settings: GaSettings, seed: int, watch: Watch, share: float
+    ) -> None:
+        problem, given = follower.problem, settings.model_dump(exclude_none=True)
+        space = DesignSpace(problem, follower.unset, problem.coding if refined else problem.paper_coding)
+        space.require_ranges()
+        self._refined, self._rng, self._effort = refined, np.random.default_rng(seed), _effort(follower)
+        defaults = _defaults(space.gene_count, self._effort, share) if refined else Paper()
+        self._operators = operators = replace(defaults, **given)
+        self._generations = operators.generations if space.gene_count else 0
+        self._budget = operators.population * (self._generations + 1)
+        if refined and not {"population", "generations"} & given.keys():
+            # However dear a solve is, the refinement needs this many.
+            self._budget = max(self._budget, self._budget // 2 + 120 + 2 * space.gene_count**2)
+        self.fitness = Fitness(follower, space, self._budget, watch)
+        self.history: list[Generation] = []
+        self.chosen: Response | None = None
+
+    def run(self) -> None:
+        fitness, operators, rng, budget = self.fitness, self._operators, self._rng, self._budget
+        if self._refined and (choices := every_choice(fitness.space, budget - _CLOSING_SOLVES)) is not None:
+            self._record(0, fitness(choices))
+            return
+        refiner = Refiner(fitness, rng, self._effort)
+        genes = self._repaired(operators.first(rng, fitness.space.gene_count))
+        population = (genes, fitness(genes))
+        self._record(0, population[1])
+        if self._refined:
+            breeding = self._generations * -(-operators.population // 2)
+            with fitness.limited_to(operators.population + (budget - operators.population - breeding) // 3):
+                refiner.begin(genes)
+        for generation in range(1, self._generations + 1):
+            genes = self._repaired(operators.breed(rng, population, generation))
+            population = operators.select(rng, population, (genes, fitness(genes)), generation)
+            self._record(generation, population[1])
+        if self._refined and fitness.space.gene_count:
+            with fitness.limited_to(budget - _CLOSING_SOLVES - 2 * fitness.space.gene_count):
+                refiner.finish()
+            with fitness.limited_to(budget - _CLOSING_SOLVES):
+                self.chosen = refiner.least_priced()
+            self._record(self.history.pop().generation, population[1])
+
+    def _repaired(self, genes: Array) -> Array:
+        return self.fitness.space.repaired(genes, self._rng) if self._refined else genes
+
+    def _record(self, generation: int, responses: list[Response]) -> None:
+        feasible = [response.objective for response in responses if response.standing == Standing.FEASIBLE]
+        mean = self.fitness.follower.problem.sense * sum(feasible) / len(feasible) if feasible else None
+        self.history.append(Generation(generation, self.fitness.best_objective, mean))
+
+
+def _effort(follower: Follower) -> float:
+    """Roughly what a solve costs against the corridor's. A count, unlike a time, is the same on every run."""
+    size = follower.conditions.size
+    return max(1.0, size / 50 if follower.levels.is_linear else (size / 40) ** 1.3)
+
+
+def _defaults(gene_count: int, effort: float, share: float) -> Differential:
+    beyond = max(0, gene_count - 3)
+    population = max(8, 2 * round(min(16 + 2 * beyond, 48) / effort**0.3))
+    solves = share * min(2048 + 1024 * beyond, 16_000) / effort
+    return Differential(population=population, generations=max(4, round(solves / population)))

@@ -1,169 +1,166 @@
-"""The MPEC route: local solves of the KKT reformulation from several starts, each one verified."""
+"""The MPEC route: branch and bound, and local solves from several starts, on the KKT reformulation."""
 
+import functools
 import itertools
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.scip import Untranslatable
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.mpec.candidates import Candidates
 from hovtcs.solvers.mpec.relaxation import Relaxation
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.search.conclusion import conclude
-from hovtcs.solvers.search.fitness import Fitness, Progress
-from hovtcs.solvers.search.sampling import spread_out
+from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.single_level.branching import branch
-from hovtcs.solvers.single_level.model import Point, SingleLevel
-from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
+from hovtcs.solvers.single_level.model import SingleLevel, exact_conditions
+from hovtcs.solvers.tolerances import CERTIFIED, SAME_ANSWER
 
 # A loose first relaxation sees the whole problem; a tight one stays in its start's valley.
 _FIRST_SLACKS = (1e-4, 1.0, 1e-2)
 _MOST_ENUMERATED = 32
+_FEW_GENES = 3
+# Counts of nodes, unlike a time, give the same on every run.
+_NODES_IF_LINEAR, _NODES, _NODES_IF_FEW_GENES = 20_000, 4000, 100
+_BRANCHING_SECONDS = 60.0
 
 
-def run_mpec(follower: Follower, progress: Progress | None = None) -> Result:
+def run_mpec(follower: Follower, watch: Watch) -> Result:
     follower.reset()
-    search = _Search(follower)
-    starts = search.starts()
-    for number, (start, slack) in enumerate(starts):
-        search.descend(start, slack)
-        if progress:
-            progress(number + 1, len(starts) + 1)
-    search.descend_from_branching()
-    search.descend_from_bounds()
-    search.improve()
-    best = search.best
-    if best.standing == Standing.FEASIBLE and search.space.levels.min(initial=1) == 0 and not search.confirmed:
+    search = _Search(follower, watch)
+    with watch.searching(), np.errstate(all="ignore"):
+        search.run()
+    found, space = search.found, search.space
+    if (
+        found.best.standing == Standing.FEASIBLE
+        and search.is_continuous
+        and not (found.confirmed or watch.stopped)
+    ):
         reason = "No solve of the KKT reformulation gave a design that passed verification. Try --method ga."
         return Result(status="failed", reason=reason, method="mpec", evaluations=follower.solves)
-    return replace(conclude(follower, search.space, best, search.solved.values(), search.tally), method="mpec")
+    result = conclude(follower, space, found.best, found.solved.values(), found.tally, watch)
+    return replace(result, method="mpec").warned(*search.warnings)
 
 
 class _Search:
-    def __init__(self, follower: Follower) -> None:
-        self._follower = follower
-        self.space = space = DesignSpace(follower.problem)
+    def __init__(self, follower: Follower, watch: Watch) -> None:
+        self._follower, self._watch = follower, watch
+        self.space = space = DesignSpace(follower.problem, follower.unset)
+        self.found = Candidates(follower, space, watch)
+        self.is_continuous = bool((space.levels == 0).any())
+        self.warnings: list[str] = []
         self._rng = np.random.default_rng(0)  # a fixed design of starts: the method is deterministic
-        count = 32 + 8 * space.gene_count
-        fitness = Fitness(follower, space, count)
-        responses = fitness(spread_out(self._rng, count, space.gene_count))
-        self.tally: Counter[Standing] = fitness.tally
-        distinct = {r.design.tobytes(): r for r in responses if np.isfinite(r.design).all()}
-        self.sample = sorted(distinct.values(), key=lambda response: response.rank)
-        self.best = self.sample[0]
-        solved = [response for response in self.sample if response.has_equilibrium] or self.sample
-        single = SingleLevel(follower, space, solved[: len(solved) // 3 + 1])
-        self._relaxation = Relaxation(single, follower.solver)
-        self.confirmed = False  # whether any solve of the reformulation has given a feasible design
-        self.solved: dict[bytes, Response] = {}
-        self._whole = np.flatnonzero(space.integer)
-        counts = (space.upper - space.lower + 1)[self._whole]
-        self._enumerated = bool(counts.prod() <= _MOST_ENUMERATED)
+        self._whole = np.flatnonzero(space.integer & ~space.helpers)
+        self._enumerated = bool((space.upper - space.lower + 1)[self._whole].prod() <= _MOST_ENUMERATED)
 
-    def starts(self) -> list[tuple[Response, float]]:
+    def run(self) -> None:
+        follower, genes = self._follower, self.space.gene_count
+        self._sample = self.found.sample(self._rng, 8 if follower.is_large else min(32 + 8 * genes, 160))
+        if follower.levels.is_linear and self._branch(_NODES_IF_LINEAR):
+            return
+        starts = self._starts(2 if follower.is_large else min(6 + 2 * genes, 40))
+        for number, (start, slack) in enumerate(starts):
+            self._descend(start, slack)
+            self.found.share_done = (number + 1) / (len(starts) + 1)
+        if not (follower.levels.is_linear or follower.is_large):
+            sure = genes <= _FEW_GENES and self.found.confirmed and not follower.levels.curved.any()
+            if self._branch(_NODES_IF_FEW_GENES if sure else _NODES):
+                return
+            self._descend_from_bounds()
+        self._improve()
+
+    @functools.cached_property
+    def _relaxation(self) -> Relaxation:
+        solved = [response for response in self._sample if response.has_equilibrium] or self._sample
+        single = SingleLevel(self._follower, self.space, solved[: len(solved) // 3 + 1])
+        return Relaxation(single, self._follower.solver, self._watch)
+
+    def _starts(self, count: int) -> list[tuple[Response, float]]:
         """The best of the sample and others from all through it, for each whole-number choice if few."""
-        count = min(6 + 2 * self.space.gene_count, 40)
-        rest = self._rng.permutation(len(self.sample))
+        space, rest = self.space, self._rng.permutation(len(self._sample))
         order = dict.fromkeys(itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True)))
-        chosen = [self.sample[place] for place in order]
+        chosen = [self._sample[place] for place in order]
         if len(self._whole) and self._enumerated:
-            ranges = [range(int(self.space.lower[i]), int(self.space.upper[i]) + 1) for i in self._whole]
-            choices = list(itertools.product(*ranges))
-            each = max(3, count // len(choices)) if len(self._whole) < self.space.gene_count else 1
+            choices = list(
+                itertools.product(*(range(int(space.lower[i]), int(space.upper[i]) + 1) for i in self._whole))
+            )
+            each = max(min(3, count), count // len(choices)) if self.is_continuous else 1
             picked = []
             for choice in choices:
-                alike = sorted(chosen, key=lambda r, choice=choice: (r.design[self._whole] != choice).any())  # type: ignore[misc]
-                picked += [self._with_whole(response.design, np.array(choice)) for response in alike[:each]]
+                unlike = [(response.design[self._whole] != choice).any() for response in chosen]
+                for place in np.argsort(unlike, kind="stable")[:each]:
+                    design = chosen[place].design.copy()
+                    design[self._whole] = choice
+                    picked.append(self.found.respond(design))
             chosen, count = picked, len(picked)
         return list(zip(chosen[:count], itertools.cycle(_FIRST_SLACKS)))
 
-    def descend(self, start: Response, slack: float, hold: bool = False) -> None:
+    def _descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
-        self._consider(self._follower.proved(start) if start.rank < self.best.rank else start)
-        held = self.space.equalities.determined_by(self.space.integer & (hold or self._enumerated))
-        points = self._relaxation.descend(
-            start.design, start.state if start.has_equilibrium else None, slack, held
-        )
-        for point in points:
-            if (self.space.integer & ~held).any():
-                self.descend(self._with_whole(point[0], point[0][self._whole]), _FIRST_SLACKS[0], hold=True)
-                return
-            if self._verify(point):
-                return
-
-    def descend_from_branching(self) -> None:
-        """Starts cannot cover many dimensions, so SCIP's tree search of the same conditions suggests one."""
-        known = self.best
-        if self.space.gene_count <= 3 and not self._follower.levels.is_linear:
+        space, hold = self.space, hold or self._enumerated
+        if hold and not self.is_continuous:
             return
-        # A count of nodes, unlike a time, gives the same on every run.
-        if point := branch(self._follower, self.space, known, "kkt", {"limits/totalnodes": 4000}).point:
-            self._verify(point)
-            self.descend(self._respond(point[0]), 1e-6, hold=True)
+        held = space.equalities.determined_by(space.integer & hold)
+        for point in self._relaxation.descend(
+            start.design, start.state if start.has_equilibrium else None, slack, held
+        ):
+            if (space.integer & ~held).any():
+                self._descend(self.found.respond(space.rounded(point[0])), _FIRST_SLACKS[0], hold=True)
+                return
+            if self.found.verify(point):
+                return
 
-    def descend_from_bounds(self) -> None:
+    def _branch(self, nodes: int) -> bool:
+        """SCIP's tree search of the same conditions. True if it shows that no better design is left."""
+        follower, found = self._follower, self.found
+        self._watch.check()
+        if not (optimality := exact_conditions(follower)):
+            return False
+        options = {"limits/totalnodes": nodes, "limits/time": min(_BRANCHING_SECONDS, self._watch.seconds_left)}
+        try:
+            outcome = branch(follower, self.space, found.best, optimality, options)
+        except Untranslatable:
+            return False
+        except RuntimeError as error:
+            self.warnings.append(
+                f"SCIP failed on the follower's conditions ({error}), so all solves were local."
+            )
+            return False
+        if outcome.point:
+            found.verify(outcome.point)
+            self._descend(found.respond(outcome.point[0]), 1e-6, hold=True)
+            if not follower.no_worse(found.best, found.claimed(outcome.point), CERTIFIED):
+                self._descend(found.claimed(outcome.point), 1e-6, hold=True)
+        self._watch.check()
+        gap = (found.best.objective - outcome.bound) / follower.size_of(found.best.objective)
+        return found.confirmed and 0 <= gap <= CERTIFIED and follower.levels.is_linear
+
+    def _descend_from_bounds(self) -> None:
         """With few genes, the best with each variable on each end of its range, where no sample lands."""
-        space, design = self.space, self.best.design
-        if space.gene_count > 3:
+        space, design = self.space, self.found.best.design
+        if space.gene_count > _FEW_GENES:
             return
         free = ~space.equalities.determined_by(space.integer) & np.isfinite(space.upper - space.lower)
-        for place, ends in itertools.product(np.flatnonzero(free), (space.lower, space.upper)):
-            start = self._respond(np.where(np.arange(len(design)) == place, ends, design))
+        for place, ends in itertools.product(np.flatnonzero(free & ~space.helpers), (space.lower, space.upper)):
+            start = self.found.respond(np.where(np.arange(len(design)) == place, ends, design))
             if start.has_equilibrium and ends[place] != design[place]:
-                self.descend(start, _FIRST_SLACKS[0])
+                self._descend(start, _FIRST_SLACKS[0])
 
-    def improve(self) -> None:
+    def _improve(self) -> None:
         """Restart from the best, and from its whole-number neighbours, while that helps."""
-        for _ in range(20):
-            before = self.best
-            if before.standing != Standing.FEASIBLE:
+        found = self.found
+        for _ in range(20 + len(self._whole)):
+            before = found.best
+            if not before.has_equilibrium:
                 return
-            for slack in (1e-2, 1e-6):
-                self.descend(before, slack, hold=True)
-            for place, step in itertools.product(range(len(self._whole) * (not self._enumerated)), (-1, 1)):
-                choice = self.best.design[self._whole] + step * (np.arange(len(self._whole)) == place)
-                self.descend(self._with_whole(self.best.design, choice), _FIRST_SLACKS[0], hold=True)
-            if self._follower.no_worse(before, self.best, SAME_ANSWER):
+            for slack in (1e-2, 1e-6)[self._follower.is_large :]:
+                self._descend(before, slack, hold=True)
+            if not self._enumerated:
+                near = found.respond_quickly(self.space.whole_neighbours(found.best.design))
+                for start in near[: 2 if self._follower.is_large else 2 * len(self._whole)]:
+                    self._descend(start, _FIRST_SLACKS[0], hold=True)
+            if found.best is before or self._follower.no_worse(before, found.best, SAME_ANSWER):
                 return
-
-    def _consider(self, response: Response) -> None:
-        """Of equally good designs keep the one with the lower prices, not the luckier rounding."""
-        pair, no_worse = (self.best, response), self._follower.no_worse
-        if response.standing == Standing.FEASIBLE and no_worse(*pair, TIE) and no_worse(*pair[::-1], TIE):
-            self.best = min(pair, key=self._follower.prices)
-        else:
-            self.best = min(pair, key=lambda each: each.rank)
-
-    def _with_whole(self, design: Array, choice: Array) -> Response:
-        design = design.copy()
-        design[self._whole] = choice
-        return self._respond(design)
-
-    def _respond(self, design: Array) -> Response:
-        design = self.space.settle(design[None])
-        if not np.isfinite(design).all() or (self.space.room(design) < 0).any():
-            return Response(design[0], Standing.INFEASIBLE, np.inf)
-        key = design.tobytes()
-        if key not in self.solved:
-            self.solved[key] = self._follower.answer(design[0])
-            self.tally[self.solved[key].standing] += 1
-        return self.solved[key]
-
-    def _verify(self, point: Point) -> bool:
-        """Solve the lower level afresh at the point's design. True if that confirms its objective."""
-        follower, space, (design, state) = self._follower, self.space, point
-        design = space.settle(design[None])[0]
-        claimed = Response(
-            design, Standing.FEASIBLE, objective=follower.outcomes(design[None], state[None])[0][0, 0]
-        )
-
-        def confirms(candidate: Array) -> bool:
-            self._consider(response := self._respond(candidate))
-            self.confirmed |= response.standing == Standing.FEASIBLE
-            return follower.no_worse(response, claimed, SAME_ANSWER)
-
-        ties = follower.breakpoints.near(design, state, space.movable(design))
-        return any(map(confirms, itertools.chain(space.tidier(design), [design], ties)))

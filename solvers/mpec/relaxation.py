@@ -1,5 +1,6 @@
 """One local solve of the single-level model: a shrinking relaxation, then its active set."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ from hovtcs.models.contract.bilevel import variables_in
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.ipopt_plugin import NAME
 from hovtcs.solvers.backends.named_solvers import find_solver, try_solve
+from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.single_level.model import Point, SingleLevel
 
 _TIGHTEST = 1e-8
@@ -16,20 +18,26 @@ _TIGHTEST = 1e-8
 _LEAN = {"kappa_d": 0.1, "max_iter": 100, "mumps_mem_percent": 200}
 # Ipopt's defaults would push a good start back into the middle of the feasible set.
 _STAY_CLOSE = _LEAN | {"mu_init": 1e-6, "bound_push": 1e-7, "bound_frac": 1e-7}
+_ROAMING, _LOCAL = _LEAN | {"tol": 1e-7}, _STAY_CLOSE | {"tol": 1e-9}
+_POLISHING = (
+    _STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9},
+    # Where the follower's objective is flat to second order, small residuals hide large errors.
+    _STAY_CLOSE | {"tol": 1e-20, "mu_init": 1e-12, "max_iter": 40},
+)
 
 
 class Relaxation:
-    def __init__(self, single: SingleLevel, solver: str | None) -> None:
-        self._single, self._model = single, single.model
+    """Only bounds and Params change between solves, so the built-in Ipopt translates the model once."""
+
+    def __init__(self, single: SingleLevel, solver: str | None, watch: Watch) -> None:
+        self._single, self._model, self._watch = single, single.model, watch
         pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(single.model)
-        # One solver for each use, since the built-in one compiles for a structure and its options.
-        self._roaming, self._local, *self._polishing = (find_solver(solver) for _ in range(4))
-        if solver in (None, NAME):
-            self._roaming.options.update(_LEAN | {"tol": 1e-7})
-            self._local.options.update(_STAY_CLOSE | {"tol": 1e-9})
-            self._polishing[0].options.update(_STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9})
-            # Where the follower's objective is flat to second order, small residuals hide large errors.
-            self._polishing[1].options.update(_STAY_CLOSE | {"tol": 1e-20, "mu_init": 1e-12, "max_iter": 40})
+        self._solver, self._built_in = find_solver(solver), solver in (None, NAME)
+        caps = self._model.caps = pyo.Param(
+            range(len(single.complementarities)), mutable=True, initialize=math.inf
+        )
+        for condition, cap in zip(single.complementarities, caps.values(), strict=True):
+            condition.c.set_value((0, condition.c.body - condition.c.lower, cap))
         self._upper_rows = [(row, variables_in([row.body])) for row in self._model.upper_rows.values()]
         self._bounds = [variable.bounds for variable in self._model.x.values()]
 
@@ -47,37 +55,38 @@ class Relaxation:
         for condition in single.complementarities:
             # The transformation's own variable, which its constraint `ve` ties to one side of the pair.
             condition.v.set_value(abs(_number(condition.ve.body)))
-        solver = self._roaming if slack > 1e-3 or state is None else self._local
+        options = _ROAMING if slack > 1e-3 or state is None else _LOCAL
         while slack >= _TIGHTEST:
             m.mpec_bound.set_value(slack)
-            if try_solve(solver, m) is None:
+            if self._solve(options) is None:
                 return
             products = [abs(_number(pair.quantity * pair.gap)) for pair in single.pairs]
-            solver, slack = self._local, slack / 100 if max(products, default=0) > _TIGHTEST else 0.0
+            options, slack = _LOCAL, slack / 100 if max(products, default=0) > _TIGHTEST else 0.0
         relaxed = single.solution()
-        for polishing in self._polishing:
+        for polishing in _POLISHING:
             if self._polish(polishing) is not None:
                 yield single.solution()
         yield relaxed
 
-    def _polish(self, solver: Any) -> bool | None:
+    def _solve(self, options: dict[str, Any]) -> bool | None:
+        self._watch.check()
+        return try_solve(self._solver, self._model, **({"options": options} if self._built_in else {}))
+
+    def _polish(self, options: dict[str, Any]) -> bool | None:
         """Hold the smaller side of each pair at 0, which leaves an ordinary smooth problem."""
-        conditions = self._single.complementarities
-        relations = [condition.c.expr for condition in conditions]
-        for condition in conditions:
-            condition.ccon.deactivate()
-            other = condition.c.body - condition.c.lower
-            if condition.v.value <= _number(other):
-                condition.v.fix(0.0)
+        sides = list(zip(self._single.complementarities, self._model.caps.values(), strict=True))
+        self._model.mpec_bound.set_value(1.0)
+        for condition, cap in sides:
+            if condition.v.value <= _number(condition.c.body):
+                condition.v.setub(0.0)
             else:
-                condition.c.set_value(other == 0)
+                cap.set_value(0.0)
         try:
-            return try_solve(solver, self._model)
+            return self._solve(options)
         finally:
-            for condition, relation in zip(conditions, relations, strict=True):
-                condition.ccon.activate()
-                condition.v.unfix()
-                condition.c.set_value(relation)
+            for condition, cap in sides:
+                condition.v.setub(None)
+                cap.set_value(math.inf)
 
 
 def _number(expression: Any) -> float:

@@ -10,13 +10,14 @@ from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.search.description import describe, describe_failure
+from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.tolerances import RULE, SAME_ANSWER
 
 _MANY_FAILED = 0.05
 
 
 def evaluate_design(follower: Follower, space: DesignSpace, design: Array) -> Result:
-    follower.reset()
+    follower.reset(space.helpers)
     response = follower.answer(design)
     if not response.has_equilibrium:
         return replace(describe_failure(follower, response), design=space.named(design))
@@ -32,6 +33,7 @@ def conclude(
     best: Response,
     others: Iterable[Response],
     tally: Counter[Standing],
+    watch: Watch,
     tidy: bool = True,
 ) -> Result:
     """The result is always what `evaluate` gives for its design. With `tidy`, stray digits are dropped."""
@@ -42,20 +44,28 @@ def conclude(
             result = result.warned(
                 f"The lower level failed on {failed} of {tally.total()} designs; a better may be among them."
             )
+    elif watch.stopped:
+        result = Result(
+            status="failed", reason=f"The search met no feasible design before the {watch.stopped}."
+        )
     else:
         result = describe_failure(follower, best)
         opening = f"No design was feasible, of {tally.total()} tried"
         opening += f" ({failed} failed)" * (0 < failed < tally.total())
         opening += "; that does not prove that there is none" * bool(space.gene_count)
         result = replace(result, reason=f"{opening}. At the nearest: {result.reason}")
+    if watch.stopped and result.objective is not None:
+        result = result.warned(
+            f"The search was stopped early by the {watch.stopped}. This is its best design so far."
+        )
     infeasible = tally[Standing.INFEASIBLE] + tally[Standing.BREAKS_UPPER]
-    return replace(result, infeasible_designs=infeasible, failed_designs=failed)
+    return replace(result, infeasible_designs=infeasible, failed_designs=failed, stopped_early=watch.stopped)
 
 
 def _confirmed(
     follower: Follower, space: DesignSpace, best: Response, others: Iterable[Response], tidy: bool
 ) -> Result:
-    for design in space.tidier(best.design) if tidy else ():
+    for design in space.tidier(best.design) if tidy and not follower.is_large else ():
         if follower.no_worse(fresh := follower.answer(design), best, RULE):
             return describe(follower, space, fresh)
     # A search presses against the edge of a tolerance, where another solve may land on the other side.

@@ -67,13 +67,13 @@ def describe_failure(follower: Follower, response: Response) -> Result:
 def _with_ties(result: Result, follower: Follower, response: Response) -> Result:
     sense, design = follower.problem.sense, response.design
     with np.errstate(all="ignore"):
-        spread = follower.ties.spread(design, response.state)
+        spread = follower.ties.spread(design, response.state, follower.unset)
     others = [each for each in map(follower.judged, follower.others(response)) if not each.failure]
     worse = [each.objective for each in others if each.objective > response.objective]
-    if spread.worst is not None and follower.ties.endless(spread.worst).any():
+    if spread.worst == np.inf:
         return replace(result, tied=True).warned(f"{_TIED} Its worst case has no limit.")
     if spread.worst is not None:
-        worse.append(float(follower.outcomes(design[None], spread.worst[None])[0][0, 0]))
+        worse.append(spread.worst)
     warnings = [_TIED] * spread.tied + [_SEVERAL] * bool(others)
     if worse:
         result = replace(result, worst_objective=sense * max(worse) + 0.0)

@@ -1,7 +1,8 @@
 """Chromosomes to responses, within a budget, solving no design twice."""
 
+import contextlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
-
-Progress = Callable[[int, int], None]  # steps done, steps in all
+from hovtcs.solvers.search.watch import Watch
+from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _REMEMBERED = 50_000
+_BETWEEN_CHECKS, _LARGE_BETWEEN_CHECKS = 64, 16  # designs, after which the time limit is looked at
 
 
 class OutOfBudget(Exception):
@@ -20,47 +22,68 @@ class OutOfBudget(Exception):
 
 
 class Fitness:
-    def __init__(self, follower: Follower, space: DesignSpace, budget: int) -> None:
-        self.space = space
-        self.budget = budget
+    def __init__(self, follower: Follower, space: DesignSpace, budget: int, watch: Watch | None = None) -> None:
+        self.follower, self.space = follower, space
+        self._budget = self._limit = budget
+        self._spent, self._watch = 0, watch or Watch()
         self.best = Response(np.empty(0), Standing.FAILED, np.inf)
         self.best_genes = np.full(space.gene_count, 0.5)
         self.tally: Counter[Standing] = Counter()
         self.seen: dict[bytes, tuple[Array, Response]] = {}
-        self.equalities = follower.outcomes.equality[follower.outcomes.upper]
-        self.prices, self.no_worse = follower.prices, follower.no_worse
-        self._follower = follower
 
     @property
     def remaining(self) -> int:
-        return self.budget - self.tally.total()
+        return self._limit - self._spent
 
-    def margins(self, response: Response) -> Array:
-        """For each of the follower's inequalities, its slack, or minus its price if it binds."""
-        return self._follower.conditions.margins(response.design, response.state)
+    @property
+    def best_objective(self) -> float | None:
+        return self.follower.objective_of(self.best)
 
-    def piece(self, response: Response) -> Array:
-        """1 for each of the follower's inequalities that is slack, and -1 for each that binds.
+    @contextlib.contextmanager
+    def limited_to(self, solves: int) -> Iterator[None]:
+        """Ends the block once this many have been spent in all."""
+        self._limit = solves
+        try:
+            with contextlib.suppress(OutOfBudget):
+                yield
+        finally:
+            self._limit = self._budget
 
-        Empty where that is not known for sure.
-        """
-        if response.ambiguous or not response.has_equilibrium:
-            return np.empty(0)
-        return np.where(self.margins(response) > 0, 1.0, -1.0)
+    def spend(self) -> None:
+        """Count a lower-level solve that a refinement makes itself."""
+        self._charge(1)
+        self.follower.solves += 1
+
+    def improves_on(self, before: Response) -> bool:
+        if self.best.standing == before.standing != Standing.FEASIBLE:
+            return self.best.violation < 0.99 * before.violation
+        return not self.follower.no_worse(before, self.best, 0.1 * SAME_ANSWER)
 
     def __call__(self, genes: Array) -> list[Response]:
-        if not len(genes):
-            return []
+        most = _LARGE_BETWEEN_CHECKS if self.follower.is_large else _BETWEEN_CHECKS
+        return [
+            response for first in range(0, len(genes), most) for response in self._batch(genes[first:][:most])
+        ]
+
+    def _charge(self, count: int) -> None:
+        if self._spent:
+            self._watch.check()
+        if count > self.remaining:
+            raise OutOfBudget
+        self._spent += count
+
+    def _batch(self, genes: Array) -> list[Response]:
         designs = self.space.decode(genes)
         keys = [design.tobytes() for design in designs]
         if len(self.seen) > _REMEMBERED:
             self.seen = dict(list(self.seen.items())[_REMEMBERED // 2 :])
         new = list({key: place for place, key in enumerate(keys) if key not in self.seen}.values())
-        if len(new) > self.remaining:
-            raise OutOfBudget
+        if not new:
+            return [self.seen[key][1] for key in keys]
+        self._charge(len(new))
         outside = np.maximum(-self.space.room(designs), 0).sum(axis=1)
         solvable = np.isfinite(designs).all(axis=1) & (outside == 0)
-        solved = iter(self._with_best_proved(self._follower.respond(designs[[i for i in new if solvable[i]]])))
+        solved = iter(self._with_best_proved(self.follower.respond(designs[[i for i in new if solvable[i]]])))
         for place in new:
             if solvable[place]:
                 response = next(solved)
@@ -72,6 +95,7 @@ class Fitness:
             self.tally[response.standing] += 1
             if response.rank < self.best.rank:
                 self.best, self.best_genes = response, genes[place].copy()
+        self._watch.tell(self._spent / self._budget, self.best_objective)
         return [self.seen[key][1] for key in keys]
 
     def _with_best_proved(self, responses: list[Response]) -> list[Response]:
@@ -85,5 +109,5 @@ class Fitness:
                 or leader.rank >= self.best.rank
             ):
                 break
-            responses[place] = self._follower.proved(leader)
+            responses[place] = self.follower.proved(leader)
         return responses

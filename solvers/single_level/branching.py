@@ -5,10 +5,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from hovtcs.models.contract.bilevel import variables_in
 from hovtcs.solvers.backends.scip import minimise
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.single_level.duality import Duality
 from hovtcs.solvers.single_level.factoring import collect_design_factors, name_factors
 from hovtcs.solvers.single_level.model import Optimality, Point, SingleLevel
 from hovtcs.solvers.tolerances import CERTIFIED, SCIP_FEASIBILITY
@@ -42,11 +44,19 @@ def branch(
     for variable, whole in zip(m.x.values(), space.integer, strict=True):
         if whole:
             variable.domain = pyo.Integers
-    size = scale
+    if optimality == "kkt" and follower.problem.is_program:
+        duality, m.no_gap = Duality(single), pyo.ConstraintList()
+        for gap in duality.gaps() if follower.levels.is_linear else ():
+            m.no_gap.add(gap <= 0)
+        m.objective.set_value(duality.without_products(m.objective.expr))
+        for row in m.upper_rows.values():
+            if variables_in([body := duality.without_products(row.body)]):
+                row.set_value((row.lower, body, row.upper))
+    size, cutoff = scale, None
     if known.standing == Standing.FEASIBLE:
         size = follower.size_of(known.objective)
         # Designs worse than a verified one cannot be optimal. The margin keeps that one in, as a check on SCIP.
-        m.cutoff = pyo.Constraint(expr=(None, m.objective.expr, (known.objective + 1e-3 * size) / scale))
+        cutoff = (known.objective + 1e-3 * size) / scale
         options["limits/absgap"] = 0.5 * CERTIFIED * size / scale
         if gives_up:
             options["limits/primal"] = (known.objective - 2 * CERTIFIED * size) / scale
@@ -59,7 +69,7 @@ def branch(
         m.side_values.add(m.sides[place, 1] == pair.gap)
     name_factors(m)
     either = [(m.sides[place, 0], m.sides[place, 1]) for place in range(len(single.pairs))]
-    found = minimise(m, either if optimality != "none" else [], options)
+    found = minimise(m, either if optimality != "none" else [], cutoff, options)
     return Branched(
         found.bound * scale - 10 * SCIP_FEASIBILITY * size, single.solution() if found.solved else None
     )

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import is_potentially_variable
@@ -13,16 +14,20 @@ from hovtcs.models.contract.rows import Pair, conditions_of
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.named_solvers import silenced
+from hovtcs.solvers.backends.scipy_parts import independent_rows
 from hovtcs.solvers.backends.sparse import power_of_two
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response
+from hovtcs.solvers.symbolic.levels import Levels, depends
+from hovtcs.solvers.tolerances import TIE
 
 # What stands in for the follower's optimality. "none" is the high-point relaxation.
 Optimality = Literal["kkt", "fritz-john", "none"]
 Point = tuple[Array, Array]  # the design and the follower's state
 
 _LEAST_SHARE = 1e-3  # of a design variable's range, as its scale
+_MOST_ENTRIES = 4e6  # of a dense matrix of equalities, in which redundant ones are looked for
 
 
 class SingleLevel:
@@ -50,6 +55,11 @@ class SingleLevel:
             for original, scale, variable in zip(originals.values(), scales, variables.values(), strict=True)
         }
         m.rows = self._constraints(self._problem.lower_rows, self._row_scales)
+        if self._problem.is_program:
+            for row in _redundant(self._levels):
+                if row in m.rows:
+                    del m.rows[row]
+        self.zeros: list[tuple[Any, Any]] = []  # each equation, with the variable that it goes with
         self._duals: dict[int, tuple[Any, float]] = {}  # by row: its multiplier, and that one's true size
         self.complementarities: list[Any] = []
         self.stationarity: list[Any] = []
@@ -153,7 +163,7 @@ class SingleLevel:
         objective = self._scaled(self._problem.lower_objective, self._lower_scale)
         m.follower = pyo.Objective(expr=m.weight * objective if optimality == "fritz-john" else objective)
         used = variables_in([m.follower.expr, *(row.body for row in m.rows.values())])
-        followers = [variable for variable in m.y.values() if variable in used]
+        followers = [variable for variable in used if variable.parent_component() is m.y]
         data = [variable for variable in used if variable.parent_component() is not m.y]
         kkt = pyo.TransformationFactory("core.kkt")
         try:
@@ -173,10 +183,36 @@ class SingleLevel:
             self._duals[i] = (dual, -size) if row.equality else (dual[1], size)
         self._bound_duals = {v.index(): kkt.get_multiplier_from_object(m, v) for v in followers}
         self.stationarity = list(m.kkt.stationarity_conditions.values())
+        self.zeros += [(y, row.body) for y, row in zip(followers, self.stationarity, strict=True)]
+        self.zeros += [(self._duals[i][0], row.body) for i, row in m.rows.items() if row.equality]
         self.complementarities = list(m.kkt.complements.values())
         if optimality == "fritz-john":
             curved = [self._duals[i][0] for i in np.flatnonzero(self._levels.curved).tolist()]
             m.normalised = pyo.Constraint(expr=m.weight + sum(curved) == 1)
+
+
+def exact_conditions(follower: Follower) -> Optimality | None:
+    """Conditions that every response of the follower meets, if there are such."""
+    problem, levels = follower.problem, follower.levels
+    # KKT conditions hold at every optimum only if the constraints are linear, or multipliers are presumed.
+    presumed = any(variable in problem.multipliers for variable in variables_in(problem.upper_expressions()))
+    if not problem.is_program:
+        return "kkt"
+    if levels.has_kinks or (not presumed and (levels.curved & levels.equality).any()):
+        return None
+    return "kkt" if presumed or not levels.curved.any() else "fritz-john"
+
+
+def _redundant(levels: Levels) -> list[int]:
+    """Equalities that follow from others at every design. Their multipliers would drift without end."""
+    both = ca.vertcat(levels.x, levels.y)
+    plain = levels.equality & (levels.naming.T.row_counts() == 0) & ~depends(levels.rows, both, order=2)
+    if not 1 < plain.sum() <= _MOST_ENTRIES / both.numel():
+        return []
+    rows = levels.rows[np.flatnonzero(plain).tolist()]
+    at_zero = ca.Function("rows", [both], [ca.horzcat(ca.jacobian(rows, both), rows)])(0).full()
+    at_zero /= np.abs(at_zero).max(axis=0) + 1e-300
+    return np.delete(np.flatnonzero(plain), independent_rows(at_zero, TIE)).tolist()
 
 
 def _fixed_variables(model: Any) -> list[Any]:

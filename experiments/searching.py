@@ -1,0 +1,32 @@
+"""How a user watches and limits a search: its progress, its time and its processes."""
+
+import inspect
+import os
+from collections.abc import Callable
+from typing import Any
+
+from hovtcs.experiments.inputs import Progress, checked_amount, checked_count
+
+_STEPS = 100
+
+
+def checked_limit(seconds: object) -> float | None:
+    return None if seconds is None else checked_amount("search_limit", seconds)
+
+
+def checked_jobs(jobs: object) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, 16) if jobs is None else checked_count("jobs", jobs, 1, 1024)
+
+
+def reporting(progress: Progress | None, part: int = 0, parts: int = 1) -> Callable[[float, Any], None] | None:
+    """A callback that has a parameter `best` is also given the best objective so far."""
+    if progress is None:
+        return None
+    try:
+        wants_best = "best" in inspect.signature(progress).parameters
+    except (TypeError, ValueError):
+        wants_best = False
+    return lambda share, best: progress(
+        round(_STEPS * (part + share)), _STEPS * parts, **({"best": best} if wants_best else {})
+    )

@@ -1,0 +1,113 @@
+"""Walks from piece to piece of the design space. On a piece, the same limits of the follower bind."""
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.follower.piece import Piece, Place
+from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.ga.descent import Descent, End, FreeDescent
+from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.tolerances import SAME_ANSWER
+
+_MOST_TRIED = 6  # borders of one piece that are crossed singly
+_UNIT = 0.3
+_BESIDE = 1e-6  # of a gene's range
+_BORDER_STEPS = 8
+
+
+class Walks:
+    def __init__(self, fitness: Fitness) -> None:
+        self._fitness, self._conditions = fitness, fitness.follower.conditions
+        self._free = np.flatnonzero(fitness.space.levels == 0)
+        self._ends: dict[bytes, End] = {}
+
+    def freely(self, start: Array) -> Array:
+        """Downhill without regard to borders, until a kink stops it."""
+        (response,) = self._fitness(start[None])
+        if not response.has_equilibrium:
+            return start
+        piece = Piece(self._conditions, response.design, response.state, ties=False)
+        return FreeDescent(self._fitness, start, piece, self._free, _UNIT).run().genes
+
+    def downhill(self, start: Array) -> Response:
+        """Solve the piece that `start` is on, then those across the borders that stopped it, while they are better."""
+        fitness = self._fitness
+        (best,) = fitness(start[None])
+        if not best.has_equilibrium:
+            return best
+        waiting, leader, tried = [(start, best.design, best.state, None)], None, set()
+        while waiting:
+            genes, design, state, sides = waiting.pop(0)
+            piece = Piece(self._conditions, design, state, sides)
+            if (name := self._name(piece.sides, genes)) in tried:
+                continue
+            tried.add(name)
+            descent = Descent(fitness, genes, piece, self._free, _UNIT)
+            end = descent.run()
+            if leader is not None and not self._beats(end, leader):
+                continue
+            best = min(best, self._responded(descent, end), key=lambda each: each.rank)
+            if name in self._ends and not self._beats(end, self._ends[name]):
+                break
+            leader = self._ends[name] = end
+            borders = descent.blocking()
+            crossings = [borders] * (len(borders) > 1) + [
+                borders[[i]] for i in range(min(len(borders), _MOST_TRIED))
+            ]
+            waiting = [(end.genes, end.place.design, end.place.state, piece.beyond(each)) for each in crossings]
+        return best
+
+    def along(self, start: Array, gene: int, direction: int, most: int) -> None:
+        """Respond exactly on each border along one gene. Followers are tied there, which can beat both sides."""
+        genes = start.copy()
+        for _ in range(most):
+            genes[gene] += direction * _BESIDE
+            if not 0 < genes[gene] < 1:
+                return
+            (response,) = self._fitness(genes[None])
+            if not response.has_equilibrium:
+                return
+            piece = Piece(self._conditions, response.design, response.state, ties=False)
+            genes = self._border(genes, gene, direction, piece)
+            self._fitness(genes[None])
+
+    def _border(self, start: Array, gene: int, direction: int, piece: Piece) -> Array:
+        """The first border in this direction, by Newton's method on the margins; or the gene's own end."""
+        space, genes, place = self._fitness.space, start.copy(), piece.origin
+        near, far = start[gene], (1 + direction) / 2
+        for _ in range(_BORDER_STEPS):
+            slopes = direction * piece.sensitivity(place, space.slopes(genes, np.array([gene]))).margins[:, 0]
+            margins, falling = piece.margins(place), slopes < -1e-10
+            step = (margins[falling] / -slopes[falling]).min(initial=np.inf)
+            aim = np.clip(genes[gene] + direction * step, min(near, far), max(near, far))
+            if abs(aim - genes[gene]) <= 1e-15:
+                break
+            here, genes[gene] = genes[gene], aim
+            if (moved := self._followed(piece, place, genes)) is None:
+                far, genes[gene] = (here + aim) / 2, here
+            else:
+                place = moved
+        return genes
+
+    def _followed(self, piece: Piece, place: Place, genes: Array) -> Place | None:
+        self._fitness.spend()
+        return piece.follow(self._fitness.space.decode(genes[None])[0], place.state, np.empty(0))
+
+    def _responded(self, descent: Descent, end: End) -> Response:
+        """Only the follower's true response counts."""
+        fitness = self._fitness
+        (found,) = fitness(end.genes[None])
+        promised = Response(found.design, Standing.FEASIBLE, objective=end.objective)
+        if end.violation or fitness.follower.no_worse(found, promised, SAME_ANSWER):
+            return found
+        return min([found, *fitness(descent.fallbacks())], key=lambda each: each.rank)
+
+    def _beats(self, end: End, other: End) -> bool:
+        if end.violation or other.violation:
+            return end.violation < 0.99 * other.violation
+        return end.objective < other.objective - 0.1 * SAME_ANSWER * self._fitness.follower.size_of(
+            other.objective
+        )
+
+    def _name(self, sides: Array, genes: Array) -> bytes:
+        return sides.tobytes() + np.floor(genes * self._fitness.space.levels).tobytes()

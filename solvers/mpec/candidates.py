@@ -1,0 +1,92 @@
+"""The designs that the MPEC has met. One counts only with what the follower itself does there."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.search.sampling import spread_out
+from hovtcs.solvers.search.watch import Watch
+from hovtcs.solvers.single_level.model import Point
+from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
+
+_BATCH = 16
+
+
+class Candidates:
+    def __init__(self, follower: Follower, space: DesignSpace, watch: Watch) -> None:
+        self._follower, self._space, self._watch = follower, space, watch
+        self.best = Response(np.empty(0), Standing.FAILED, np.inf)
+        self.tally: Counter[Standing] = Counter()
+        self.solved: dict[bytes, Response] = {}
+        self.confirmed = False  # whether any solve of the reformulation has given a feasible design
+        self.share_done = 0.0
+
+    def sample(self, rng: np.random.Generator, count: int) -> list[Response]:
+        """Designs spread over the space, the best first."""
+        space, fitness = self._space, Fitness(self._follower, self._space, count)
+        responses = fitness(space.repaired(spread_out(rng, count, space.gene_count), rng))
+        self.tally += fitness.tally
+        distinct = {r.design.tobytes(): r for r in responses if np.isfinite(r.design).all()}
+        ranked = sorted(distinct.values(), key=lambda response: response.rank)
+        self.best = min(responses, key=lambda response: response.rank)
+        return ranked
+
+    def respond(self, design: Array) -> Response:
+        (design,) = self._space.settle(design[None])
+        if not np.isfinite(design).all() or (self._space.room(design[None]) < 0).any():
+            return Response(design, Standing.INFEASIBLE, np.inf)
+        if design.tobytes() not in self.solved:
+            self._keep(design, self._follower.answer(design))
+        return self.solved[design.tobytes()]
+
+    def respond_quickly(self, designs: Array) -> list[Response]:
+        """Many at once, the best first."""
+        designs = designs[(self._space.room(designs) >= 0).all(axis=1)]
+        new = designs[[design.tobytes() not in self.solved for design in designs]] if len(designs) else designs
+        for batch in (new[first : first + _BATCH] for first in range(0, len(new), _BATCH)):
+            self._watch.check()
+            for design, response in zip(batch, self._follower.respond(batch), strict=True):
+                self._keep(
+                    design, self._follower.proved(response) if response.rank < self.best.rank else response
+                )
+        return sorted((self.solved[design.tobytes()] for design in designs), key=lambda each: each.rank)
+
+    def claimed(self, point: Point) -> Response:
+        """What a point of the reformulation says of itself."""
+        objective = self._follower.outcomes(point[0][None], point[1][None])[0][0, 0]
+        return Response(point[0], Standing.FEASIBLE, objective=objective, state=point[1])
+
+    def verify(self, point: Point) -> bool:
+        """Solve the lower level afresh at the point's design. True if that confirms its objective."""
+        follower, space = self._follower, self._space
+        design, state = space.settle(point[0][None])[0], point[1]
+        claimed = self.claimed((design, state))
+
+        def confirms(candidate: Array) -> bool:
+            response = self.respond(candidate)
+            self.confirmed |= response.standing == Standing.FEASIBLE
+            return follower.no_worse(response, claimed, SAME_ANSWER)
+
+        ties = follower.breakpoints.near(design, state, space.movable(design))
+        return any(map(confirms, itertools.chain(space.tidier(design), [design], ties)))
+
+    def _keep(self, design: Array, response: Response) -> None:
+        """Of equally good designs the best is the one with the lower prices, not the luckier rounding."""
+        follower, pair = self._follower, (self.best, response)
+        self.solved[design.tobytes()] = response
+        self.tally[response.standing] += 1
+        if (
+            response.standing == Standing.FEASIBLE
+            and follower.no_worse(*pair, TIE)
+            and follower.no_worse(*pair[::-1], TIE)
+        ):
+            self.best = min(pair, key=follower.prices)
+        else:
+            self.best = min(pair, key=lambda each: each.rank)
+        self._watch.tell(self.share_done, follower.objective_of(self.best))

@@ -17,7 +17,7 @@ _DEPENDENT = 1e-6  # the sine of the angle below which an equality adds nothing 
 
 
 class Stop(Exception):
-    """Raised by a function that `slsqp` calls, to end it. StopIteration does that only from SciPy 1.17."""
+    """Raised by a function that `slsqp` calls, to end it. A callback would also see steps that are then refused."""
 
 
 @functools.cache
@@ -44,7 +44,6 @@ def slsqp(
     unequal: Array,
     tolerance: float,
     steps: int,
-    watch: Callable[[Array], None] | None = None,
 ) -> Array:
     """Minimise `values(x)[0]`, with the values at the places `equal` at 0 and those at `unequal` at most 0."""
     limits = [
@@ -61,7 +60,6 @@ def slsqp(
             bounds=scipy("optimize").Bounds(*bounds),
             constraints=limits,
             options={"ftol": tolerance, "maxiter": steps},
-            callback=watch,
         ).x  # fmt: skip
     return start
 

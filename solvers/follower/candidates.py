@@ -13,7 +13,7 @@ from hovtcs.solvers.follower.named_problem import NamedProblem
 from hovtcs.solvers.follower.newton import Polished, polish
 from hovtcs.solvers.follower.newton_systems import LARGEST_DENSE
 
-_PIVOTS = 3
+PIVOTS = 3
 _OTHER_STARTS = 7
 _SCATTERED_STARTS = 16
 
@@ -45,7 +45,7 @@ class Candidates:
 
     def around(self, design: Array, state: Array) -> Iterator[Polished]:
         """Newton's method from a state, and again after each pivot."""
-        for _ in range(1 + _PIVOTS):
+        for _ in range(1 + PIVOTS):
             polished = polish(self._conditions, design[None], state[None])
             yield polished
             if not np.isfinite(polished.residuals[0]):

@@ -52,7 +52,8 @@ def pivot(conditions: Conditions, design: Array, state: Array) -> Array | None:
         matrix = stacked(matrix, moves.take(limited[0]))
         limits = np.append(-gaps, -quantities[limited[0]]), np.append(-gaps, c.high[limited[0]])
     room = np.clip([quantities - c.low, c.high - quantities], 0, _FAR_LIMIT * at.reach[:size])
-    pushes = np.concatenate([at.reach[size:][each] for each in limited])
+    # A gap that no variable changes has no reach.
+    pushes = np.concatenate([np.maximum(at.reach[size:], np.abs(gaps))[each] for each in limited])
     found = solve_lp(
         np.concatenate([moves.T @ gaps, room[0][limited[0]], room[1][limited[1]]]),
         matrix,

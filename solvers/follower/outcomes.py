@@ -38,7 +38,8 @@ class Outcomes:
 
         both = ca.vertcat(c.z, levels.x)
         slopes = finite(checked_jacobian(self.functions, both))
-        terms = ca.densify(ca.fabs(slopes) @ ca.fabs(both))
+        least = np.pad(_VANISHING * levels.usual, (0, both.numel() - c.variable_count))
+        terms = ca.densify(ca.fabs(slopes) @ ca.fmax(ca.fabs(both), least))
         self._values = Batched([levels.x, c.z], [self.functions, terms])
         self._slopes, self._pattern = Batched([levels.x, c.z], [slopes]), Sparse.pattern(slopes)
         self._tables = {

@@ -10,7 +10,7 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.rows import describe
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.follower.breakpoints import Breakpoints
-from hovtcs.solvers.follower.candidates import Candidates
+from hovtcs.solvers.follower.candidates import PIVOTS, Candidates
 from hovtcs.solvers.follower.completion import Completion
 from hovtcs.solvers.follower.conditions import Conditions
 from hovtcs.solvers.follower.crew import Crew
@@ -183,19 +183,27 @@ class Follower:
         return self._known_states[distances.argmin(axis=1)]
 
     def _alone(self, design: Array, thorough: bool) -> Response:
-        """The first candidate that the proof accepts."""
-        failure = f"{_UNSOLVED}. {_ADVICE}"
+        """The first candidate that the proof accepts.
+
+        One that misses the conditions by more than a tie may be a mix of options that are not quite tied. It
+        counts only if pivots find no closer one, as where rounding is all that is left.
+        """
+        failure, found, patience = f"{_UNSOLVED}. {_ADVICE}", None, PIVOTS
         for candidate in self._attempts(design):
             if isinstance(candidate, Response):
                 return candidate
-            # The proof judges a state that rounding keeps from meeting the conditions more closely.
             for response in filter(None, self._chosen(design[None], candidate, thorough, SAME_ANSWER)):
                 if not response.has_equilibrium:
                     return response
-                if not (judged := self.judged(response)).failure:
-                    return self._best_of_several(judged) if thorough else judged
-                failure = f"{_UNSOLVED} that passes the proof: at the last, {judged.failure}. {_ADVICE}"
-        return Response(design, Standing.FAILED, failure=failure)
+                if (judged := self.judged(response)).failure:
+                    failure = f"{_UNSOLVED} that passes the proof: at the last, {judged.failure}. {_ADVICE}"
+                elif found is None or judged.residual < found.residual:
+                    found = judged
+            if found and (found.residual <= TIE or (patience := patience - 1) < 0):
+                break
+        if found is None:
+            return Response(design, Standing.FAILED, failure=failure)
+        return self._best_of_several(found) if thorough else found
 
     def _attempts(self, design: Array) -> Iterator[Polished | Response]:
         """Ever more costly candidates, or the reason why there can be none."""
@@ -250,6 +258,8 @@ class Follower:
             objectives = self.outcomes(designs, found.states)[0][:, 0]
             margin = SAME_ANSWER * self.size_of(first.objective)
             apart = (np.abs(objectives - first.objective) > margin) | (first.standing != Standing.FEASIBLE)
+            sizes = np.maximum(np.abs(first.state), self.levels.usual)
+            apart &= (np.abs(found.states - first.state) > SAME_ANSWER * sizes).any(axis=1)
             found.residuals[~apart] = np.inf
             return [each for each in self._chosen(designs, found) if each and each.has_equilibrium]
 

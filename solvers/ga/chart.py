@@ -19,7 +19,7 @@ class Chart:
         )
         self._here = np.append(genes[free], origin.design[self._loose])
         self._units = np.append(np.broadcast_to(unit, len(free)), sizes[self._loose])
-        self.count = len(self._here)
+        self.count, self.gene_count = len(self._here), len(free)
         self.low = (np.append(0.0 * free, space.lower[self._loose]) - self._here) / self._units
         self.high = (np.append(0.0 * free + 1, space.upper[self._loose]) - self._here) / self._units
 

@@ -14,6 +14,7 @@ from hovtcs.solvers.tolerances import RULE
 _STILL = 1e-10  # of its size: a function that a whole step changes by less does not move
 _ON = 1e-6  # of a step: a limit that SLSQP ends this near to is meant to bind
 _INSIDE = (1e-11, 1e-8)  # of a step: how far back from a border to try, if the follower has no response on it
+_STALLED = 1e-12
 _UNDEFINED = 1e6
 
 
@@ -45,11 +46,17 @@ class Descent:
         self._last: tuple[Array, Place, Array | None] = self._step, piece.origin, None
         self._path = [self._step]
 
-    def run(self, reach: tuple[Array, Array] | None = None) -> End:
-        """`reach` limits the genes' steps further."""
+    @property
+    def met_a_void(self) -> bool:
+        """Whether it tried a design to which the piece cannot be continued."""
+        return any(place is None for place in self._places.values())
+
+    def run(self, boxed: bool = False) -> End:
+        """With `boxed`, no gene moves by more than its unit."""
         origin, low, high = self._step, self._low.copy(), self._high.copy()
-        if reach:
-            low[: len(reach[0])], high[: len(reach[1])] = reach
+        if boxed:
+            genes = slice(self._chart.gene_count)
+            low[genes], high[genes] = np.maximum(low[genes], -1), np.minimum(high[genes], 1)
         self._measure()
         start, scales = self._values(origin)[0], self._scales
 
@@ -61,14 +68,13 @@ class Descent:
         if len(origin) and (self._moving[0] or self._end(origin).violation):
             self._step = slsqp(
                 scaled,
-                lambda step: self._slopes(step) / scales[:, None],
+                lambda step: self._slopes(self._accepted(step)) / scales[:, None],
                 origin,
                 (low, high),
                 np.flatnonzero(self._limiting & self._equal),
                 np.flatnonzero(self._limiting & ~self._equal),
                 tolerance=float(np.clip(1e-12 * abs(start) / scales[0], 1e-13, 1e-8)),
-                steps=20 + 5 * len(origin),
-                watch=self._stop_if_stalled,
+                steps=4 if boxed else 20 + 5 * len(origin),
             )
             if self._step is origin or self._place(self._step) is None:
                 self._step = self._path[-1]
@@ -151,12 +157,15 @@ class Descent:
         excess = (np.where(self._equal, np.abs(values), values) / self._sizes)[1:]
         return End(self._chart.genes(step), place, excess[excess > 10 * RULE].sum(), values[0])
 
-    def _stop_if_stalled(self, step: Array) -> None:
+    def _accepted(self, step: Array) -> Array:
+        """SLSQP asks for slopes only where it has moved to. At a kink it would go on with steps of no length."""
         if self._place(step) is None:
             raise Stop
-        self._path.append(step.copy())
-        if len(self._path) > 3 and np.ptp(self._path[-3:], axis=0).max() < 1e-8:
+        if (step != self._path[-1]).any():
+            self._path.append(step.copy())
+        if len(self._path) > 3 and np.ptp(self._path[-3:], axis=0).max() < _STALLED:
             raise Stop
+        return step
 
     def _place(self, step: Array) -> Place | None:
         """SLSQP asks about each point several times."""

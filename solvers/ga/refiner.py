@@ -50,7 +50,10 @@ class Refiner:
         self._descend(fitness.best_genes)
         if not (follower.is_large and self._confirmed()):
             self._scan()
+        before = fitness.best
         self._restart()
+        if fitness.improves_on(before) and not follower.is_large:
+            self._scan()
         # With few genes, a value that two descents reach from different starts is exact already.
         if not count or ((count <= _FEW_GENES or self._finely_cut) and self._confirmed()):
             return
@@ -87,10 +90,7 @@ class Refiner:
             enough = (min(40, 4 + 4 * count**2) if doubtful else 4 + 2 * count) / self._effort**0.5
             if number >= max(enough, 2) or fitness.remaining < reserve:
                 return
-            before = fitness.best
             self._start_at(start)
-            if fitness.improves_on(before) and not fitness.follower.is_large:
-                self._scan()
 
     def _starts(self) -> Iterator[Array]:
         """The best's whole-number neighbours, then from each piece by turns a good design and any design."""
@@ -101,7 +101,6 @@ class Refiner:
         seen = sorted(
             (each for each in fitness.seen.values() if each[1].has_equilibrium), key=lambda e: e[1].rank
         )
-        seen = [each for each in seen if len(self._free) > _FEW_GENES or self._is_inside(each[0])] or seen
         seen = seen[:: 1 + len(seen) * c.size // 200_000]
         if not seen:
             return
@@ -114,9 +113,10 @@ class Refiner:
         pieces: dict[bytes, list[Array]] = {}
         for (genes, _), own in zip(seen, sides, strict=True):
             pieces.setdefault(own.tobytes() + np.floor(genes * levels).tobytes(), []).append(genes)
-        apart = np.where(levels > 0, 1 / np.maximum(levels, 1), 0.1)
         for turn, members in itertools.product(range(12), pieces.values()):
             ordered = self._rng.permutation(members) if turn % 2 else np.array(members)
+            ordered = ordered[np.argsort([not self._is_inside(genes) for genes in ordered], kind="stable")]
+            apart = np.where(levels > 0, 0.5 / np.maximum(levels, 1), 0.15 * np.ptp(ordered, axis=0) + 1e-4)
             tried = np.reshape(self._tried, (-1, len(levels)))
             yield from ordered[(np.abs(ordered[:, None] - tried) >= apart).any(axis=2).all(axis=1)][:1]
 
@@ -183,4 +183,4 @@ class Refiner:
                 return
 
     def _is_inside(self, genes: Array) -> bool:
-        return bool((np.minimum(genes, 1 - genes)[self._free] >= _INSIDE).all())
+        return bool((np.abs(genes[self._free] - 0.5) <= 0.5 - _INSIDE).all())

@@ -11,6 +11,7 @@ from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _MOST_TRIED = 6  # borders of one piece that are crossed singly
 _UNIT = 0.3
+_MOST_BOXES = 60
 _BESIDE = 1e-6  # of a gene's range
 _BORDER_STEPS = 8
 
@@ -42,8 +43,7 @@ class Walks:
             if (name := self._name(piece.sides, genes)) in tried:
                 continue
             tried.add(name)
-            descent = Descent(fitness, genes, piece, self._free, _UNIT)
-            end = descent.run()
+            descent, end = self._solved(genes, piece)
             if leader is not None and not self._beats(end, leader):
                 continue
             best = min(best, self._responded(descent, end), key=lambda each: each.rank)
@@ -70,6 +70,21 @@ class Walks:
             piece = Piece(self._conditions, response.design, response.state, ties=False)
             genes = self._border(genes, gene, direction, piece)
             self._fitness(genes[None])
+
+    def _solved(self, genes: Array, piece: Piece) -> tuple[Descent, End]:
+        """SLSQP may lose its way where a piece folds over and ends. It is then led there in shrinking boxes."""
+        descent = Descent(self._fitness, genes, piece, self._free, _UNIT)
+        end, radius = descent.run(), _UNIT / 8
+        for _ in range(_MOST_BOXES if end.violation and descent.met_a_void else 0):
+            boxed = Descent(self._fitness, genes, piece, self._free, radius)
+            if self._beats(reached := boxed.run(boxed=True), end):
+                descent, end, genes = boxed, reached, reached.genes
+                piece = Piece(self._conditions, end.place.design, end.place.state, piece.sides)
+            elif boxed.met_a_void or (reached.violation and not end.violation):
+                radius /= 4
+            else:
+                break
+        return descent, end
 
     def _border(self, start: Array, gene: int, direction: int, piece: Piece) -> Array:
         """The first border in this direction, by Newton's method on the margins; or the gene's own end."""

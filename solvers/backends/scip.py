@@ -4,9 +4,11 @@ Left alone, SCIP drops coefficients below 1e-9 and keeps the argument of a logar
 off the optimum. Pyomo's own interface also fails on abs and on a Param as an exponent.
 """
 
+import contextlib
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
@@ -46,6 +48,8 @@ def minimise(
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
     writer.minimise(writer.walk_expression(objective.expr), cutoff)
     scip.setParams(dict(options))
+    with contextlib.suppress(KeyError):  # a SCIP without Ipopt
+        scip.setParam("nlpi/ipopt/optfile", str(Path(__file__).with_name("scip_ipopt.opt")))
     # SCIP's LP solver prints at any verbosity.
     with tee.redirect_fd(1, synchronize=False), tee.redirect_fd(2, synchronize=False):
         try:

@@ -143,6 +143,9 @@ def _corrected(matrix: Sparse, solve: Callable[[Array], Array], target: Array) -
 
 
 def _solve_square(matrix: Sparse, targets: Array) -> tuple[Array, bool]:
+    # SuperLU corrupts memory on a matrix whose pattern alone makes it singular.
+    if scipy("sparse.csgraph").structural_rank(compressed(matrix)) < len(targets):
+        return shortest_fit(matrix, targets), True
     try:
         factors = _factored(matrix, pivot=0.1)
         if np.abs(factors.solve(_arbitrary(len(targets)))).max() < 1 / SINGULAR:

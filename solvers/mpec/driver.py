@@ -17,14 +17,16 @@ from hovtcs.solvers.search.conclusion import conclude
 from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.single_level.branching import branch
 from hovtcs.solvers.single_level.model import SingleLevel, exact_conditions
+from hovtcs.solvers.symbolic.levels import depends
 from hovtcs.solvers.tolerances import CERTIFIED, SAME_ANSWER
 
 # A loose first relaxation sees the whole problem; a tight one stays in its start's valley.
 _FIRST_SLACKS = (1e-4, 1.0, 1e-2)
 _MOST_ENUMERATED = 32
+_MOST_RELAXED = 100  # pairs
 _FEW_GENES = 3
 # Counts of nodes, unlike a time, give the same on every run.
-_NODES_IF_LINEAR, _NODES, _NODES_IF_FEW_GENES = 20_000, 4000, 100
+_NODES_IF_QUADRATIC, _NODES, _NODES_IF_FEW_GENES = 10_000, 1500, 50
 _BRANCHING_SECONDS = 60.0
 
 
@@ -59,24 +61,35 @@ class _Search:
     def run(self) -> None:
         follower, genes = self._follower, self.space.gene_count
         self._sample = self.found.sample(self._rng, 8 if follower.is_large else min(32 + 8 * genes, 160))
-        if follower.levels.is_linear and self._branch(_NODES_IF_LINEAR):
+        if follower.levels.is_linear and self._branch(_NODES_IF_QUADRATIC):
             return
         starts = self._starts(2 if follower.is_large else min(6 + 2 * genes, 40))
         for number, (start, slack) in enumerate(starts):
             self._descend(start, slack)
             self.found.share_done = (number + 1) / (len(starts) + 1)
-        if not (follower.levels.is_linear or follower.is_large):
-            sure = genes <= _FEW_GENES and self.found.confirmed and not follower.levels.curved.any()
-            if self._branch(_NODES_IF_FEW_GENES if sure else _NODES):
-                return
+        if not follower.levels.is_linear and follower.conditions.can_bind.sum() <= _MOST_RELAXED:
+            self._branch(self._nodes())
+        if not follower.is_large:
             self._descend_from_bounds()
         self._improve()
+
+    def _nodes(self) -> int:
+        """Starts cover few genes well, unless they found nothing or the multipliers need not exist."""
+        levels = self._follower.levels
+        curved = levels.curved.any() and levels.problem.is_program
+        if self.space.gene_count <= _FEW_GENES and self.found.confirmed and not curved:
+            return _NODES_IF_FEW_GENES
+        return (
+            _NODES
+            if levels.curved.any() or depends(levels.slopes, levels.y, order=2).any()
+            else _NODES_IF_QUADRATIC
+        )
 
     @functools.cached_property
     def _relaxation(self) -> Relaxation:
         solved = [response for response in self._sample if response.has_equilibrium] or self._sample
         single = SingleLevel(self._follower, self.space, solved[: len(solved) // 3 + 1])
-        return Relaxation(single, self._follower.solver, self._watch)
+        return Relaxation(single, self._follower.solver, self._watch, len(single.pairs) > _MOST_RELAXED)
 
     def _starts(self, count: int) -> list[tuple[Response, float]]:
         """The best of the sample and others from all through it, for each whole-number choice if few."""
@@ -136,7 +149,7 @@ class _Search:
                 self._descend(found.claimed(outcome.point), 1e-6, hold=True)
         self._watch.check()
         gap = (found.best.objective - outcome.bound) / follower.size_of(found.best.objective)
-        return found.confirmed and 0 <= gap <= CERTIFIED and follower.levels.is_linear
+        return found.confirmed and 0 <= gap <= CERTIFIED
 
     def _descend_from_bounds(self) -> None:
         """With few genes, the best with each variable on each end of its range, where no sample lands."""

@@ -1,10 +1,10 @@
-"""One local solve of the single-level model: a shrinking relaxation, then its active set."""
+"""One local solve of the single-level model: its complementarity is eased and tightened, then held exactly."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
 
 from hovtcs.models.contract.bilevel import variables_in
 from hovtcs.solvers.backends.compiled import Array
@@ -14,11 +14,13 @@ from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.single_level.model import Point, SingleLevel
 
 _TIGHTEST = 1e-8
+_FIRST_PENALTY = 1e-2  # at a slack of 1. A steep one from the start takes Ipopt many more steps.
 # kappa_d keeps variables that nothing determines, such as a free scale, from drifting off.
 _LEAN = {"kappa_d": 0.1, "max_iter": 100, "mumps_mem_percent": 200}
 # Ipopt's defaults would push a good start back into the middle of the feasible set.
 _STAY_CLOSE = _LEAN | {"mu_init": 1e-6, "bound_push": 1e-7, "bound_frac": 1e-7}
 _ROAMING, _LOCAL = _LEAN | {"tol": 1e-7}, _STAY_CLOSE | {"tol": 1e-9}
+_PENALISED = _LEAN | {"tol": 1e-10, "max_iter": 500, "kappa_d": 1e-5}
 _POLISHING = (
     _STAY_CLOSE | {"tol": 1e-11, "mu_init": 1e-9},
     # Where the follower's objective is flat to second order, small residuals hide large errors.
@@ -27,19 +29,34 @@ _POLISHING = (
 
 
 class Relaxation:
-    """Only bounds and Params change between solves, so the built-in Ipopt translates the model once."""
+    """The product of each pair's sides is at most a slack, after Scholtes.
 
-    def __init__(self, single: SingleLevel, solver: str | None, watch: Watch) -> None:
-        self._single, self._model, self._watch = single, single.model, watch
-        pyo.TransformationFactory("mpec.simple_nonlinear").apply_to(single.model)
+    With `penalised` their sum is a cost instead, which saves a row for each of a large follower's pairs. Only
+    bounds and Params change between solves, so the built-in Ipopt translates the model once.
+    """
+
+    def __init__(self, single: SingleLevel, solver: str | None, watch: Watch, penalised: bool) -> None:
+        self._single, self._watch, self._penalised = single, watch, penalised
         self._solver, self._built_in = find_solver(solver), solver in (None, NAME)
-        caps = self._model.caps = pyo.Param(
-            range(len(single.complementarities)), mutable=True, initialize=math.inf
+        m = self._model = single.model
+        for each in {id(c.parent_component()): c.parent_component() for c in single.complementarities}.values():
+            each.parent_block().del_component(each)
+        m.sides, m.side_values, m.products = (
+            pyo.VarList(bounds=(0, None)),
+            pyo.ConstraintList(),
+            pyo.ConstraintList(),
         )
-        for condition, cap in zip(single.complementarities, caps.values(), strict=True):
-            condition.c.set_value((0, condition.c.body - condition.c.lower, cap))
-        self._upper_rows = [(row, variables_in([row.body])) for row in self._model.upper_rows.values()]
-        self._bounds = [variable.bounds for variable in self._model.x.values()]
+        self._defined: list[tuple[Any, Any]] = []
+        self._pairs = [(self._side(pair.quantity), self._side(pair.gap)) for pair in single.pairs]
+        m.slack = pyo.Param(mutable=True, initialize=1.0)
+        if penalised:
+            m.objective.set_value(
+                m.objective.expr + _FIRST_PENALTY * sum(a * b for a, b in self._pairs) / m.slack**0.5
+            )
+        for first, second in () if penalised else self._pairs:
+            m.products.add(first * second <= m.slack)
+        self._upper_rows = [(row, variables_in([row.body])) for row in m.upper_rows.values()]
+        self._bounds = [variable.bounds for variable in m.x.values()]
 
     def descend(self, design: Array, state: Array | None, slack: float, held: Array) -> Iterator[Point]:
         """The polished point, then others to fall back on. `held` marks design variables kept as they are."""
@@ -52,21 +69,34 @@ class Relaxation:
             row.deactivate()
             if any(variable.lb is None or variable.lb != variable.ub for variable in variables):
                 row.activate()
-        for condition in single.complementarities:
-            # The transformation's own variable, which its constraint `ve` ties to one side of the pair.
-            condition.v.set_value(abs(_number(condition.ve.body)))
+        for variable, expression in self._defined:
+            variable.set_value(abs(_number(expression)))
         options = _ROAMING if slack > 1e-3 or state is None else _LOCAL
         while slack >= _TIGHTEST:
-            m.mpec_bound.set_value(slack)
-            if self._solve(options) is None:
+            m.slack.set_value(slack)
+            if self._solve(_PENALISED if self._penalised else options) is None:
                 return
-            products = [abs(_number(pair.quantity * pair.gap)) for pair in single.pairs]
-            options, slack = _LOCAL, slack / 100 if max(products, default=0) > _TIGHTEST else 0.0
+            largest = max((first.value * second.value for first, second in self._pairs), default=0.0)
+            options, slack = _LOCAL, slack / 100 if largest > _TIGHTEST else 0.0
         relaxed = single.solution()
-        for polishing in _POLISHING:
+        if self._penalised:
+            yield relaxed
+        for polishing in _POLISHING[: 1 if self._penalised else None]:
             if self._polish(polishing) is not None:
                 yield single.solution()
         yield relaxed
+
+    def _side(self, expression: Any) -> Any:
+        """A variable that is at least 0 and stands for the expression, to within a factor."""
+        form, m = generate_standard_repn(expression, quadratic=False), self._model
+        if form.is_linear() and len(form.linear_vars) == 1 and form.constant == 0 and form.linear_coefs[0] > 0:
+            (variable,) = form.linear_vars
+            if variable.parent_component() is not m.x and (variable.lb or 0) <= 0:
+                variable.setlb(0.0)
+                return variable
+        self._defined.append((variable := m.sides.add(), expression))
+        m.side_values.add(variable == expression)
+        return variable
 
     def _solve(self, options: dict[str, Any]) -> bool | None:
         self._watch.check()
@@ -74,23 +104,20 @@ class Relaxation:
 
     def _polish(self, options: dict[str, Any]) -> bool | None:
         """Hold the smaller side of each pair at 0, which leaves an ordinary smooth problem."""
-        sides = list(zip(self._single.complementarities, self._model.caps.values(), strict=True))
-        self._model.mpec_bound.set_value(1.0)
-        for condition, cap in sides:
-            if condition.v.value <= _number(condition.c.body):
-                condition.v.setub(0.0)
-            else:
-                cap.set_value(0.0)
+        smaller = [min(pair, key=lambda variable: variable.value) for pair in self._pairs]
+        before = [variable.ub for variable in smaller]
+        self._model.slack.set_value(1.0)
+        for variable in smaller:
+            variable.setub(0.0)
         try:
             return self._solve(options)
         finally:
-            for condition, cap in sides:
-                condition.v.setub(None)
-                cap.set_value(math.inf)
+            for variable, bound in zip(smaller, before, strict=True):
+                variable.setub(bound)
 
 
 def _number(expression: Any) -> float:
     try:
-        return float(expression())
+        return float(pyo.value(expression, exception=False))
     except (ArithmeticError, ValueError, TypeError):
         return 1.0

@@ -46,7 +46,7 @@ def branch(
             variable.domain = pyo.Integers
     if optimality == "kkt" and follower.problem.is_program:
         duality, m.no_gap = Duality(single), pyo.ConstraintList()
-        for gap in duality.gaps() if follower.levels.is_linear else ():
+        for gap in duality.gaps():
             m.no_gap.add(gap <= 0)
         m.objective.set_value(duality.without_products(m.objective.expr))
         for row in m.upper_rows.values():

@@ -65,8 +65,12 @@ class Duality:
             for key, value in (term for i in members if i < len(self._pairs) for term in zeros[i].items()):
                 total[key] += value
             equations = [zeros[i] for i in members if i >= len(self._pairs)]
-            if (terms := _cancelled(total, equations, self._design.isdisjoint)) and any(terms):
+            if (terms := _cancelled(total, equations, self._is_payment)) and any(terms):
                 yield self._expression(terms)
+
+    def _is_payment(self, key: tuple[int, ...]) -> bool:
+        """Whether it is a multiplier times one of the follower's variables."""
+        return self._design.isdisjoint(key) and not self._quantities.issuperset(key)
 
     def _products(self, factors: list[tuple[Any, Any]]) -> list[Polynomial]:
         products = []

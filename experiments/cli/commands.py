@@ -70,7 +70,13 @@ def solve(
     """The best design."""
     with working("Searching") as progress:
         result = experiments.solve(
-            scenario, method=method, seed=seed, plot=plot, search_limit=search_limit, jobs=jobs, **_shared(settings, model, solver, progress)
+            scenario,
+            method=method,
+            seed=seed,
+            plot=plot,
+            search_limit=search_limit,
+            jobs=jobs,
+            **_shared(settings, model, solver, progress),
         )
     _finish_result(result, as_json)
 
@@ -140,8 +146,7 @@ def sweep(
     model: Model = None,
     solver: Solver = None,
     jobs: Jobs = None,
-    scheduler: SearchLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Then give the best design so far.")]
-Scheduler = None,
+    scheduler: Scheduler = None,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="For each run. Default: 600.")
     ] = None,
@@ -172,8 +177,7 @@ def reproduce(
     model: Model = None,
     solver: Solver = None,
     jobs: Jobs = None,
-    scheduler: SearchLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Then give the best design so far.")]
-Scheduler = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Every table and figure of the paper."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.common.numeric_types import native_types
 from pyomo.mpec import Complementarity
 
 from hovtcs.models.contract.multipliers import limits_on, named_multipliers
@@ -179,7 +179,18 @@ class Bilevel:
 
 
 def variables_in(expressions: Iterable[Any], include_fixed: bool = False) -> ComponentSet:
-    return ComponentSet(v for each in expressions for v in identify_variables(each, include_fixed))
+    """In order of appearance. Unlike `identify_variables`, this walks a shared part only once."""
+    found, walked, waiting = [], dict[int, Any](), list(expressions)[::-1]
+    while waiting:
+        node = waiting.pop()
+        if type(node) in native_types or id(node) in walked or not hasattr(node, "is_expression_type"):
+            continue
+        walked[id(node)] = node
+        if node.is_expression_type():
+            waiting += node.args[::-1]
+        elif node.is_variable_type() and (include_fixed or not node.fixed):
+            found.append(node)
+    return ComponentSet(found)
 
 
 def _require_blocks(model: Any) -> None:

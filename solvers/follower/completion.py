@@ -26,8 +26,7 @@ class Completion:
         self.low, self.high = bounds_of(variables)
         self.integer = np.array([not variable.is_continuous() for variable in variables], dtype=bool)
         coded = {key for keys in (*problem.coding, *problem.paper_coding) for key in keys}
-        unseen = ~used_by(conditions.system, levels.x) & [key not in coded for key in problem.design]
-        self.helpers = unseen.astype(bool)
+        self.helpers = ~used_by(conditions.system, levels.x) & ~np.isin(list(problem.design), list(coded))
         self._layers: list[tuple[Array, Array]] = []  # rows, and the variables that they define
         self._by_program = np.zeros(len(variables), dtype=bool)
         if self.helpers.any():

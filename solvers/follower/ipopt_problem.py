@@ -16,7 +16,7 @@ from hovtcs.solvers.follower.conditions import Conditions
 Mode = Literal["elastic", "exact"]
 
 _PENALTY = 1e3
-_STACK_VARIABLES = 1000  # beyond this, Ipopt's fixed cost a call no longer matters
+_STACK_VARIABLES = 500  # beyond this, Ipopt's fixed cost a call no longer matters
 
 # The problem arrives scaled, and Newton's method has the last word on accuracy.
 _LEAN = {"nlp_scaling_method": "none", "mumps_scaling": 0, "mumps_permuting_scaling": 0}

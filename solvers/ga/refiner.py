@@ -31,6 +31,7 @@ class Refiner:
         self._walks, self._free = Walks(fitness), np.flatnonzero(fitness.space.levels == 0)
         follower = fitness.follower
         self._finely_cut = follower.conditions.size > LARGEST_DENSE and not follower.levels.is_linear
+        self._edges_scanned = False
         self._tried: list[Array] = []
         self._ends: list[Response] = []
 
@@ -134,12 +135,14 @@ class Refiner:
         fitness = self._fitness
         for _ in range(_MOST_PASSES):
             before = fitness.best
-            for gene in range(fitness.space.gene_count):
-                self._scan_line(fitness.best_genes, gene)
-            # With two genes the edges are cheap to scan, and a tie on one shows from nowhere else.
-            if fitness.space.gene_count == 2 and not self._finely_cut:
-                for gene, end in itertools.product(self._free.tolist(), (0.0, 1.0)):
-                    self._scan_line(np.where(np.arange(2) == gene, 0.5, end), gene)
+            with fitness.limited_to(fitness.spent + int(0.7 * fitness.remaining)):
+                for gene in range(fitness.space.gene_count):
+                    self._scan_line(fitness.best_genes, gene)
+                # With two genes the edges are cheap to scan, and a tie on one shows from nowhere else.
+                if fitness.space.gene_count == 2 and not self._finely_cut and not self._edges_scanned:
+                    self._edges_scanned = True
+                    for gene, end in itertools.product(self._free.tolist(), (0.0, 1.0)):
+                        self._scan_line(np.where(np.arange(2) == gene, 0.5, end), gene)
             if not fitness.improves_on(before):
                 return
             self._descend(fitness.best_genes)

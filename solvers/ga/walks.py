@@ -59,7 +59,7 @@ class Walks:
 
     def along(self, start: Array, gene: int, direction: int, most: int) -> None:
         """Respond exactly on each border along one gene. Followers are tied there, which can beat both sides."""
-        genes = start.copy()
+        genes, sides, real = start.copy(), None, np.empty(0, dtype=bool)
         for _ in range(most):
             genes[gene] += direction * _BESIDE
             if not 0 < genes[gene] < 1:
@@ -68,7 +68,12 @@ class Walks:
             if not response.has_equilibrium:
                 return
             piece = Piece(self._conditions, response.design, response.state, ties=False)
-            genes = self._border(genes, gene, direction, piece)
+            # Where the response is not unique, a border can give way without any change of piece.
+            if sides is None or (piece.sides != sides).any():
+                sides, real = piece.sides, np.ones(len(piece.margins(piece.origin)), dtype=bool)
+            if (border := self._border(genes, gene, direction, piece, real)) is None:
+                return
+            genes, real[border[1]] = border[0], False
             self._fitness(genes[None])
 
     def _solved(self, genes: Array, piece: Piece) -> tuple[Descent, End]:
@@ -86,23 +91,26 @@ class Walks:
                 break
         return descent, end
 
-    def _border(self, start: Array, gene: int, direction: int, piece: Piece) -> Array:
-        """The first border in this direction, by Newton's method on the margins; or the gene's own end."""
+    def _border(
+        self, start: Array, gene: int, direction: int, piece: Piece, real: Array
+    ) -> tuple[Array, Array] | None:
+        """The genes at the first of the `real` borders, or at the gene's end, and the borders that are met there."""
         space, genes, place = self._fitness.space, start.copy(), piece.origin
         near, far = start[gene], (1 + direction) / 2
         for _ in range(_BORDER_STEPS):
             slopes = direction * piece.sensitivity(place, space.slopes(genes, np.array([gene]))).margins[:, 0]
-            margins, falling = piece.margins(place), slopes < -1e-10
-            step = (margins[falling] / -slopes[falling]).min(initial=np.inf)
+            margins, falling = piece.margins(place), real & (slopes < -1e-10)
+            steps = np.where(falling, margins / -slopes, np.inf)
+            step = steps.min(initial=np.inf)
             aim = np.clip(genes[gene] + direction * step, min(near, far), max(near, far))
             if abs(aim - genes[gene]) <= 1e-15:
-                break
+                return genes, steps < _BESIDE
             here, genes[gene] = genes[gene], aim
             if (moved := self._followed(piece, place, genes)) is None:
                 far, genes[gene] = (here + aim) / 2, here
             else:
                 place = moved
-        return genes
+        return (genes, steps < _BESIDE) if abs(step) < _BESIDE else None
 
     def _followed(self, piece: Piece, place: Place, genes: Array) -> Place | None:
         self._fitness.spend()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.mpec import Complementarity
 from pyomo.repn import generate_standard_repn
 
 from hovtcs.models.contract.bilevel import variables_in
@@ -39,7 +40,7 @@ class Relaxation:
         self._single, self._watch, self._penalised = single, watch, penalised
         self._solver, self._built_in = find_solver(solver), solver in (None, NAME)
         m = self._model = single.model
-        for each in {id(c.parent_component()): c.parent_component() for c in single.complementarities}.values():
+        for each in list(m.component_objects(Complementarity)):
             each.parent_block().del_component(each)
         m.sides, m.side_values, m.products = (
             pyo.VarList(bounds=(0, None)),

@@ -25,7 +25,7 @@ class Fitness:
     def __init__(self, follower: Follower, space: DesignSpace, budget: int, watch: Watch | None = None) -> None:
         self.follower, self.space = follower, space
         self._budget = self._limit = budget
-        self._spent, self._watch = 0, watch or Watch()
+        self.spent, self._watch = 0, watch or Watch()
         self.best = Response(np.empty(0), Standing.FAILED, np.inf)
         self.best_genes = np.full(space.gene_count, 0.5)
         self.tally: Counter[Standing] = Counter()
@@ -33,7 +33,7 @@ class Fitness:
 
     @property
     def remaining(self) -> int:
-        return self._limit - self._spent
+        return self._limit - self.spent
 
     @property
     def best_objective(self) -> float | None:
@@ -42,12 +42,12 @@ class Fitness:
     @contextlib.contextmanager
     def limited_to(self, solves: int) -> Iterator[None]:
         """Ends the block once this many have been spent in all."""
-        self._limit = solves
+        before, self._limit = self._limit, min(solves, self._limit)
         try:
             with contextlib.suppress(OutOfBudget):
                 yield
         finally:
-            self._limit = self._budget
+            self._limit = before
 
     def spend(self) -> None:
         """Count a lower-level solve that a refinement makes itself."""
@@ -66,11 +66,11 @@ class Fitness:
         ]
 
     def _charge(self, count: int) -> None:
-        if self._spent:
+        if self.spent:
             self._watch.check()
         if count > self.remaining:
             raise OutOfBudget
-        self._spent += count
+        self.spent += count
 
     def _batch(self, genes: Array) -> list[Response]:
         designs = self.space.decode(genes)
@@ -95,7 +95,7 @@ class Fitness:
             self.tally[response.standing] += 1
             if response.rank < self.best.rank:
                 self.best, self.best_genes = response, genes[place].copy()
-        self._watch.tell(self._spent / self._budget, self.best_objective)
+        self._watch.tell(self.spent / self._budget, self.best_objective)
         return [self.seen[key][1] for key in keys]
 
     def _with_best_proved(self, responses: list[Response]) -> list[Response]:

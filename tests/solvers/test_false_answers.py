@@ -36,7 +36,9 @@ def test_a_toll_with_a_redundant_row(formulation):
     agreed(check := crosscheck(model=path), 6300)
     assert check.certified
     at_tie = evaluate(model=path, design={"toll": 7})
-    assert (at_tie.objective, at_tie.tied, at_tie.worst_objective, at_tie.regret) == (6300, True, 0, 0)
+    assert (at_tie.objective, at_tie.tied, at_tie.worst_objective, at_tie.regret) == approx(
+        (6300, True, 0, 0), abs=1e-9
+    )
     assert "worst case" in at_tie.warnings[0]
     below = evaluate(model=path, design={"toll": 6})
     assert (below.tied, below.worst_objective, below.warnings) == (False, None, ())

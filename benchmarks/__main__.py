@@ -9,7 +9,7 @@ from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import processes, searches, sizes, textbook  # noqa: E402
+from benchmarks import outside, processes, searches, sizes, textbook  # noqa: E402
 
 PARTS: dict[str, Any] = {
     "textbook": textbook.against_textbook_and_numpy,
@@ -21,7 +21,11 @@ PARTS: dict[str, Any] = {
     "sizes": sizes.growth,
 }
 OUTSIDE_PARTS = {
-    "large": sizes.against_one_ipopt_call,
+    "evaluate": sizes.against_one_ipopt_call,
+    "library": outside.library,
+    "small": outside.small_models,
+    "large": outside.large_models,
+    "twenty": outside.twenty_links,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

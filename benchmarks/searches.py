@@ -90,7 +90,7 @@ def _solves_to_reach(case: Case, best: float, search: Callable[[Case, int], obje
 
 def _ranked(case: Case) -> tuple[Callable[[Any], Any], int]:
     """Our own ranking as one number: the objective, or if infeasible something larger that still guides."""
-    space = DesignSpace(case.compiled.follower.problem)
+    space = DesignSpace(case.compiled.follower.problem, case.compiled.follower.unset)
     fitness = Fitness(case.compiled.follower, space, BUDGET)
 
     def scores(genes: Any) -> Any:

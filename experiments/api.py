@@ -82,7 +82,9 @@ def crosscheck(
     search_limit: float | None = None,
     jobs: int | None = None,
 ) -> CrossCheck:
-    """A GA against the MPEC, within `search_limit` seconds for both, and `time_limit` more for a global bound."""
+    """A GA against the MPEC, within `search_limit` seconds for both, and `time_limit` more for a
+    global bound.
+    """
     method, seed = checked_method(method, ("ga", "paper-ga")), checked_count("seed", seed)
     tolerance, time_limit = (
         checked_amount("tolerance", tolerance, 1),

@@ -17,7 +17,10 @@ _DEPENDENT = 1e-6  # the sine of the angle below which an equality adds nothing 
 
 
 class Stop(Exception):
-    """Raised by a function that `slsqp` calls, to end it. A callback would also see steps that are then refused."""
+    """Raised by a function that `slsqp` calls, to end it.
+
+    A callback would also see steps that are then refused.
+    """
 
 
 @functools.cache

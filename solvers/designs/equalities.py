@@ -8,7 +8,9 @@ from hovtcs.solvers.backends.compiled import Array
 
 
 def linear_rules(problem: Bilevel, helpers: Array) -> tuple[Array, Array]:
-    """For each linear rule of the design alone, its coefficients and right-hand side; and which are equalities."""
+    """For each linear rule of the design alone, its coefficients and right-hand side; and which are
+    equalities.
+    """
     places = {id(variable): i for i, variable in enumerate(problem.design.values()) if not helpers[i]}
     rows, equal = [], []
     for rule in problem.upper_rows:

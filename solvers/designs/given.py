@@ -18,7 +18,7 @@ def complete_design(space: DesignSpace, given: Mapping[str, Any]) -> Array:
     for key, value in given.items():
         _check(space, key, plain(value))
     design = np.array([given.get(key, np.nan) for key in space.keys], dtype=float)
-    design[space.helpers] = np.clip(0.0, space.lower, space.upper)[space.helpers]
+    design[space.helpers] = np.clip(np.nan_to_num(space.initial), space.lower, space.upper)[space.helpers]
     missing = np.isnan(design)
     if missing.any():
         design[missing] = _determined(space, design, missing)

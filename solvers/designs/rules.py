@@ -22,7 +22,9 @@ class Rules:
         return np.all(values @ self._matrix.T <= self._limits + self._noise, axis=-1)
 
     def repaired(self, values: Array, rng: np.random.Generator) -> Array:
-        """Whole numbers step at random until the rest can keep the rules, which then move as little as they can."""
+        """Whole numbers step at random until the rest can keep the rules, which then move as little
+        as they can.
+        """
         matrix, whole, values = self._matrix, self._whole, values.copy()
         easiest = np.minimum(matrix * self._low, matrix * self._high)[:, ~whole].sum(axis=1)
         for _ in range(10 * whole.sum()):

@@ -93,7 +93,7 @@ class DesignSpace:
 
     def decode(self, genes: Array) -> Array:
         genes = np.where(genes < _ON_EDGE, 0.0, np.where(genes > 1 - _ON_EDGE, 1.0, genes))
-        designs = np.zeros((len(genes), len(self.keys)))
+        designs = np.tile(np.nan_to_num(self.initial), (len(genes), 1))
         used = len(self._ranged)
         designs[:, self._ranged] = self.values(genes)
         for places, decode in self._coding if len(genes) else ():

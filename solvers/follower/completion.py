@@ -92,7 +92,7 @@ class Completion:
         bends = Sparse.pattern(checked_jacobian(slopes, x))  # which variables each slope varies with
         is_rule = np.arange(has.shape[0]) > 0
         equality, responsive = self._outcomes.equality[: has.shape[0]], depends(functions, conditions.z)
-        helpers = self.helpers & (has.T @ is_rule > 0)
+        helpers = self.helpers & ((has.T @ is_rule > 0) | (has.T.row_counts() == 0))
         # A plain equality among design variables saves a gene already, and a whole number that chooses among
         # designs is better searched than inferred.
         plain = equality & ~responsive & ~depends(functions, x, order=2)
@@ -103,16 +103,18 @@ class Completion:
             curved = np.zeros(len(helpers), dtype=bool)
             curved[has.columns[bends @ left > 0]] = True
             alone = has.T @ (is_rule & (has @ (left & ~self.integer) > 0)) == 0
-            if not (dropped := left & (curved | (self.integer & (choosing | alone)))).any():
+            if not (
+                dropped := left & (curved | (self.integer & (choosing | (alone & (has.T @ is_rule > 0)))))
+            ).any():
                 break
             helpers &= ~dropped
-        self.helpers, self._by_program = helpers, left
+        self.helpers, self._by_program = helpers, left & (has.T.row_counts() > 0)
 
     def _definitions(
         self, has: Sparse, bends: Sparse, equality: Array, helpers: Array
     ) -> tuple[list[tuple[Array, Array]], Array]:
         """The equalities that each give one more helper, in order; and the helpers that are left."""
-        layers, left = [], helpers.copy()
+        layers, left = list[tuple[Array, Array]](), helpers.copy()
         while True:
             ready = (equality & (has @ left == 1))[has.rows] & (left & ~self.integer)[has.columns]
             entries = has.only(ready & (bends @ left == 0))

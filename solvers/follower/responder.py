@@ -54,7 +54,7 @@ class Follower:
     def reset(self, unset: Array | None = None) -> None:
         """Forget earlier designs, so that a result depends on its own search alone.
 
-        From now on each response brings its own values for the `unset` design variables: by default all helpers.
+        From now on each response brings its own values for the `unset` helpers, by default all.
         """
         self.unset = self.completion.helpers if unset is None else unset
         self.solves = 0

@@ -158,7 +158,10 @@ class Descent:
         return End(self._chart.genes(step), place, excess[excess > 10 * RULE].sum(), values[0])
 
     def _accepted(self, step: Array) -> Array:
-        """SLSQP asks for slopes only where it has moved to. At a kink it would go on with steps of no length."""
+        """SLSQP asks for slopes only where it has moved to.
+
+        At a kink it would go on with steps of no length.
+        """
         if self._place(step) is None:
             raise Stop
         if (step != self._path[-1]).any():

@@ -1,4 +1,6 @@
-"""Whole-number genes: all of their choices where those are few, and otherwise steps and swaps within the rules."""
+"""Whole-number genes: all of their choices where those are few, and otherwise steps and swaps
+within the rules.
+"""
 
 import numpy as np
 
@@ -17,13 +19,15 @@ def every_choice(space: DesignSpace, most: int) -> Array | None:
     """The genes of all designs within the linear rules, if every gene is whole and there are at most `most`."""
     if not space.gene_count or not space.levels.all() or np.log(space.levels).sum() > np.log(_MOST_LISTED):
         return None
-    genes = (np.indices(space.levels.astype(int)).reshape(space.gene_count, -1).T + 0.5) / space.levels
+    genes = (np.indices(space.levels.astype(int).tolist()).reshape(space.gene_count, -1).T + 0.5) / space.levels
     genes = genes[space.rules.kept_by(space.values(genes))]
     return genes if 0 < len(genes) <= most else None
 
 
 def climb(fitness: Fitness, batch: int, patience: int) -> None:
-    """Try the neighbours of the best designs, the most promising first, until `patience` of them bring nothing."""
+    """Try the neighbours of the best designs, the most promising first, until `patience` of them
+    bring nothing.
+    """
     idle = 0
     while idle < patience and fitness.space.levels.any():
         before = fitness.best

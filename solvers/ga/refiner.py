@@ -58,7 +58,8 @@ class Refiner:
         # With few genes, a value that two descents reach from different starts is exact already.
         if not count or ((count <= _FEW_GENES or self._finely_cut) and self._confirmed()):
             return
-        for spread in (0.01, 0.2, 0.3, 0.05)[: 1 if count <= _FEW_GENES else None]:
+        spreads = (0.2,) if follower.levels.is_linear else (0.01, 0.2, 0.3, 0.05)
+        for spread in (0.01,) if count <= _FEW_GENES else spreads:
             before = fitness.best
             self._adapt(spread)
             if fitness.improves_on(before):

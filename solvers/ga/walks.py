@@ -31,12 +31,15 @@ class Walks:
         return FreeDescent(self._fitness, start, piece, self._free, _UNIT).run().genes
 
     def downhill(self, start: Array) -> Response:
-        """Solve the piece that `start` is on, then those across the borders that stopped it, while they are better."""
+        """Solve the piece that `start` is on, then those across the borders that stopped it, while
+        they are better.
+        """
         fitness = self._fitness
         (best,) = fitness(start[None])
         if not best.has_equilibrium:
             return best
-        waiting, leader, tried = [(start, best.design, best.state, None)], None, set()
+        waiting: list[tuple[Array, Array, Array, Array | None]] = [(start, best.design, best.state, None)]
+        leader, tried = None, set()
         while waiting:
             genes, design, state, sides = waiting.pop(0)
             piece = Piece(self._conditions, design, state, sides)
@@ -58,7 +61,10 @@ class Walks:
         return best
 
     def along(self, start: Array, gene: int, direction: int, most: int) -> None:
-        """Respond exactly on each border along one gene. Followers are tied there, which can beat both sides."""
+        """Respond exactly on each border along one gene.
+
+        Followers are tied there, which can beat both sides.
+        """
         genes, sides, real = start.copy(), None, np.empty(0, dtype=bool)
         for _ in range(most):
             genes[gene] += direction * _BESIDE
@@ -94,7 +100,9 @@ class Walks:
     def _border(
         self, start: Array, gene: int, direction: int, piece: Piece, real: Array
     ) -> tuple[Array, Array] | None:
-        """The genes at the first of the `real` borders, or at the gene's end, and the borders that are met there."""
+        """The genes at the first of the `real` borders, or at the gene's end, and the borders that
+        are met there.
+        """
         space, genes, place = self._fitness.space, start.copy(), piece.origin
         near, far = start[gene], (1 + direction) / 2
         for _ in range(_BORDER_STEPS):

@@ -34,7 +34,7 @@ class Duality:
     def without_products(self, expression: Any) -> Any:
         """An expression of the same value, or `expression` itself if the products do not all cancel.
 
-        Products of two of the follower's variables may stay, since with a convex follower those tend to be convex.
+        Products of two of the follower's variables may stay, since those tend to be convex.
         """
         form = generate_standard_repn(expression, quadratic=True)
         terms = _cancelled(

@@ -14,7 +14,7 @@ both = pytest.mark.parametrize("method", ["ga", "mpec"])
 BUYERS = """
     worth = [700, 1300]
     up.price, low.buy = Var([0, 1], bounds=(0, 3000)), Var([0, 1], within=NonNegativeReals)
-    low.loss = Objective(expr=sum((up.price[k] - worth[k]) * low.buy[k] + 0.05 * low.buy[k] ** 2 for k in (0, 1)))
+    low.loss = Objective(expr=sum((up.price[k] - worth[k]) * y + 0.05 * y**2 for k, y in low.buy.items()))
     margins = [(up.price[k] - 100) * low.buy[k] for k in (0, 1)]
 """
 PROFITS = [600**2 / 0.4, 1200**2 / 0.4]
@@ -63,7 +63,8 @@ def test_the_helpers_of_a_piecewise_cost(formulation, method, representation):
     path = formulation(f"""
         up.toll, up.upkeep, low.trips = Var(bounds=(0, 10)), Var(), Var(bounds=(0, 10))
         points, costs = [0, 2, 3, 10], [0, 2, 12, 19]
-        up.curve = Piecewise(up.upkeep, low.trips, pw_pts=points, f_rule=costs, pw_constr_type="EQ", pw_repn="{representation}")
+        form = dict(pw_constr_type="EQ", pw_repn="{representation}")
+        up.curve = Piecewise(up.upkeep, low.trips, pw_pts=points, f_rule=costs, **form)
         low.cost = Objective(expr=low.trips**2 / 2 + (up.toll - 10) * low.trips)
         up.gain = Objective(expr=up.toll * low.trips - up.upkeep, sense=maximize)
     """)
@@ -77,7 +78,8 @@ def test_a_market_that_clears_only_on_a_tie(formulation, method):
         up.price, low.sold, low.bought = Var(bounds=(0, 1)), Var(bounds=(0, 9)), Var(bounds=(0, 5))
         low.bill = Objective(expr=(0.37 - up.price) * low.sold + (up.price - 0.8) * low.bought)
         up.fees = Var()
-        up.clears, up.define = Constraint(expr=low.sold == low.bought), Constraint(expr=up.fees == low.sold / 10)
+        up.clears = Constraint(expr=low.sold == low.bought)
+        up.define = Constraint(expr=up.fees == low.sold / 10)
         up.goal = Objective(expr=up.fees - up.price, sense=maximize)
     """)
     found = solve({"ga.generations": 12}, model=path, method=method)
@@ -102,7 +104,8 @@ def test_a_bid_for_each_hour(formulation, method):
         up.bid, low.own, low.price = Var(hours, bounds=(0, 100)), Var(hours, bounds=(0, 70)), Var(hours)
         low.run = Var(list(rivals), hours, bounds=lambda _, g, t: (0, rivals[g]))
         low.demand = Constraint(hours, rule=lambda _, t: low.own[t] + sum(low.run[:, t]) >= loads[t])
-        low.cost = Objective(expr=sum(up.bid[t] * low.own[t] + sum(g * low.run[g, t] for g in rivals) for t in hours))
+        others = sum(g * low.run[g, t] for g, t in low.run)
+        low.cost = Objective(expr=others + sum(up.bid[t] * low.own[t] for t in hours))
         m.multiplier = Suffix()
         m.multiplier[low.demand] = low.price
         up.profit = Objective(expr=sum((low.price[t] - 20) * low.own[t] for t in hours), sense=maximize)
@@ -112,7 +115,7 @@ def test_a_bid_for_each_hour(formulation, method):
         return (price - 20) * np.clip(load - sum(size for cost, size in rivals.items() if cost < price), 0, 70)
 
     best = sum(max(profit(load, price) for price in rivals) for load in loads)
-    assert solve(model=path, method=method).objective == approx(best)
+    assert solve({"ga.generations": 24}, model=path, method=method).objective == approx(best)
 
 
 @both

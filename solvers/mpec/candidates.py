@@ -25,6 +25,7 @@ class Candidates:
         self.tally: Counter[Standing] = Counter()
         self.solved: dict[bytes, Response] = {}
         self.confirmed = False  # whether any solve of the reformulation has given a feasible design
+        self.verified: list[Response] = []  # one for each point that the follower bore out
         self.share_done = 0.0
 
     def sample(self, rng: np.random.Generator, count: int) -> list[Response]:
@@ -71,7 +72,9 @@ class Candidates:
         def confirms(candidate: Array) -> bool:
             response = self.respond(candidate)
             self.confirmed |= response.standing == Standing.FEASIBLE
-            return follower.no_worse(response, claimed, SAME_ANSWER)
+            if holds := follower.no_worse(response, claimed, SAME_ANSWER):
+                self.verified.append(response)
+            return holds
 
         ties = follower.breakpoints.near(design, state, space.movable(design))
         return any(map(confirms, itertools.chain(space.tidier(design), [design], ties)))

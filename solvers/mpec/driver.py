@@ -26,7 +26,7 @@ _MOST_ENUMERATED = 32
 _MOST_RELAXED = 100  # pairs
 _FEW_GENES = 3
 # Counts of nodes, unlike a time, give the same on every run.
-_NODES_IF_QUADRATIC, _NODES, _NODES_IF_FEW_GENES = 10_000, 1500, 50
+_NODES_IF_QUADRATIC, _NODES = 10_000, 1000
 _BRANCHING_SECONDS = 60.0
 
 
@@ -68,21 +68,22 @@ class _Search:
             self._descend(start, slack)
             self.found.share_done = (number + 1) / (len(starts) + 1)
         if not follower.levels.is_linear and follower.conditions.can_bind.sum() <= _MOST_RELAXED:
-            self._branch(self._nodes())
+            self._branch(self._nodes(len(starts)))
         if not follower.is_large:
             self._descend_from_bounds()
         self._improve()
 
-    def _nodes(self) -> int:
-        """Starts cover few genes well, unless they found nothing or the multipliers need not exist."""
-        levels = self._follower.levels
-        curved = levels.curved.any() and levels.problem.is_program
-        if self.space.gene_count <= _FEW_GENES and self.found.confirmed and not curved:
-            return _NODES_IF_FEW_GENES
+    def _nodes(self, starts: int) -> int:
+        """Where SCIP's work is dear, it is saved if most starts in few genes have met at one design."""
+        levels, found = self._follower.levels, self.found
+        if not (levels.curved.any() or depends(levels.slopes, levels.y, order=2).any()):
+            return _NODES_IF_QUADRATIC
+        may_lack_multipliers = levels.curved.any() and levels.problem.is_program
+        met = sum(self._follower.no_worse(each, found.best, SAME_ANSWER) for each in found.verified)
         return (
-            _NODES
-            if levels.curved.any() or depends(levels.slopes, levels.y, order=2).any()
-            else _NODES_IF_QUADRATIC
+            0
+            if self.space.gene_count <= _FEW_GENES and 3 * met > 2 * starts and not may_lack_multipliers
+            else _NODES
         )
 
     @functools.cached_property
@@ -130,7 +131,7 @@ class _Search:
         """SCIP's tree search of the same conditions. True if it shows that no better design is left."""
         follower, found = self._follower, self.found
         self._watch.check()
-        if not (optimality := exact_conditions(follower)):
+        if not nodes or not (optimality := exact_conditions(follower)):
             return False
         options = {"limits/totalnodes": nodes, "limits/time": min(_BRANCHING_SECONDS, self._watch.seconds_left)}
         try:

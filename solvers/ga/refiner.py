@@ -89,7 +89,11 @@ class Refiner:
             # An edge can hide a narrow valley beside it, and few feasible designs are a poor guide.
             doubtful = not self._is_inside(fitness.best_genes) or not self._confirmed()
             doubtful |= fitness.tally[Standing.FEASIBLE] < 0.2 * fitness.tally.total()
-            enough = (min(40, 4 + 4 * count**2) if doubtful else 4 + 2 * count) / self._effort**0.5
+            # The more local optima have been met, the more are likely to be left.
+            optima = len({f"{end.objective:.4g}" for end in self._ends})
+            enough = (
+                max(min(40, 4 + 4 * count**2) if doubtful else 4 + 2 * count, optima**2) / self._effort**0.5
+            )
             if number >= max(enough, 2) or fitness.remaining < reserve:
                 return
             self._start_at(start)

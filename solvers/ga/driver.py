@@ -98,5 +98,5 @@ def _effort(follower: Follower) -> float:
 def _defaults(gene_count: int, effort: float, share: float) -> Differential:
     beyond = max(0, gene_count - 3)
     population = max(8, 2 * round(min(16 + 2 * beyond, 48) / effort**0.3))
-    solves = share * min(2048 + 1024 * beyond, 16_000) / effort
+    solves = share * min(2048 + 1024 * beyond, 12_000) / effort
     return Differential(population=population, generations=max(4, round(solves / population)))

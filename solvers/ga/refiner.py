@@ -20,6 +20,7 @@ _INSIDE = 0.02  # of a gene's range. An edge is often a plateau, and a poor star
 _SCAN_POINTS = 24
 _MOST_BORDERS = 16  # along one gene, each way
 _MOST_PASSES = 5
+_MOST_RESTARTS = 60
 _FEW_GENES = 3
 
 
@@ -91,10 +92,8 @@ class Refiner:
             doubtful |= fitness.tally[Standing.FEASIBLE] < 0.2 * fitness.tally.total()
             # The more local optima have been met, the more are likely to be left.
             optima = len({f"{end.objective:.4g}" for end in self._ends})
-            enough = (
-                max(min(40, 4 + 4 * count**2) if doubtful else 4 + 2 * count, optima**2) / self._effort**0.5
-            )
-            if number >= max(enough, 2) or fitness.remaining < reserve:
+            enough = min(_MOST_RESTARTS, max(4 + (4 * count**2 if doubtful else 2 * count), optima**2))
+            if number >= max(enough / self._effort, 2) or fitness.remaining < reserve:
                 return
             self._start_at(start)
 
@@ -154,7 +153,11 @@ class Refiner:
 
     def _scan_line(self, through: Array, gene: int) -> None:
         fitness = self._fitness
-        count = max(4, round(_SCAN_POINTS / max(self._effort, fitness.space.gene_count / 8, 1) ** 0.5))
+        # Along a linear follower's line it is the borders that matter.
+        thrift = max(self._effort, fitness.space.gene_count / 8, 1) ** (
+            1 if fitness.follower.levels.is_linear else 0.5
+        )
+        count = max(4, round(_SCAN_POINTS / thrift))
         values = np.append((np.arange(count) + self._rng.random()) / count, fitness.space.near_zero(gene))
         genes = np.tile(through, (len(values), 1))
         genes[:, gene] = values

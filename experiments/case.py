@@ -9,7 +9,6 @@ from typing import Any, Self
 
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
-from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
 from hovtcs.models.inputs.settings import make_scenario
 from hovtcs.solvers.api import Compiled, Watch
@@ -29,13 +28,7 @@ class Case:
         self.formulation, self.scenario, self.solver = formulation, scenario, solver
         model, unread = formulation.build(scenario)
         self._warnings = unread_warnings(unread)
-        if held:
-            design = Bilevel(model).design
-            for key, value in held.items():
-                if key not in design:
-                    raise InputError(f"The formulation has no design variable '{key}' to hold.")
-                design[key].fix(value)
-        self.problem = Bilevel(model)
+        self.problem = Bilevel(model, held)
         self.compiled = Compiled(self.problem, solver)
 
     def varied(self, held: Mapping[str, float] | None = None, **changes: Any) -> Self:

@@ -85,7 +85,7 @@ def cross_check(
 
 
 def _design(space: DesignSpace, result: Result) -> Array:
-    return np.array([result.design[key] for key in space.keys], dtype=float)
+    return np.array([result.design.get(key, 0.0) for key in space.keys], dtype=float)
 
 
 def _contradiction(follower: Follower, name: str, result: Result, answer: Response) -> str | None:

@@ -8,7 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hovtcs.models.contract.bilevel import Bilevel, variables_in
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.expressions import variables_in
+from hovtcs.models.contract.multipliers import sign_advice
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.named_solvers import silenced
 from hovtcs.solvers.designs.space import DesignSpace
@@ -89,6 +91,11 @@ def _sample_findings(follower: Follower, responses: list[Response]) -> Iterator[
             f"The lower level failed on {failed} of {len(responses)} sampled designs. It may be unbounded, "
             "undefined or not smooth there.",
         )
+    states = [response.state for response in responses if response.has_equilibrium]
+    for place, variable in enumerate(follower.problem.multipliers if states else ()):
+        prices = np.array([(follower.conditions.naming @ state)[place] for state in states])
+        if prices.min() < 0 and prices.max() <= 0 and (advice := sign_advice(follower.problem.model, variable)):
+            yield Finding("warning", f"{variable.name} is never positive on the sampled designs{advice}.")
     best = min(responses, key=lambda response: response.rank)
     if best.standing in (Standing.BREAKS_UPPER, Standing.INFEASIBLE):
         message = f"None of {len(responses)} sampled designs is feasible. In the way: {follower.faults(best)}."

@@ -1,27 +1,44 @@
 """The formulation contract: a Pyomo model read as a leader's and a follower's problem."""
 
-from collections.abc import Callable, Iterable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
-from pyomo.common.numeric_types import native_types
+from pyomo.core.expr.visitor import replace_expressions
 from pyomo.mpec import Complementarity
 
+from hovtcs.models.contract.expressions import variables_in, within
+from hovtcs.models.contract.kinks import Smoother, as_cone
 from hovtcs.models.contract.multipliers import limits_on, named_multipliers
+from hovtcs.models.contract.ordered_sets import is_piecewise, rows_of_set
+from hovtcs.models.contract.players import Players
 from hovtcs.models.contract.rows import Pair, Row, conditions_of, rows_of
 from hovtcs.models.inputs.errors import InputError, suggestion
 
 Coding = dict[tuple[str, ...], Callable[..., Sequence[float]]]
 
 _CONDITIONS = (pyo.Constraint, pyo.Objective, Complementarity)
+_ADDED = "_added"
 
 
 class Bilevel:
     """Both objectives are held as minimisations; `sense` (1 or -1) turns the leader's back."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, held: Mapping[str, float] | None = None) -> None:
+        """`held` fixes design variables by name. The model gains what its rewritings need."""
         _require_blocks(model)
+        _hold(model.upper, held or {})
+        for block in (model.upper, model.lower):
+            block.del_component(_ADDED)
+            block.add_component(_ADDED, added := pyo.Block())
+            added.sizes, added.prices, added.choices = (
+                pyo.VarList(),
+                pyo.VarList(),
+                pyo.VarList(domain=pyo.Binary),
+            )
         self.model = model
         self.labels: dict[str, str] = {}
         self._read_upper(model.upper)
@@ -32,6 +49,7 @@ class Bilevel:
         self.warnings = self._messages("warn")
         self.notes = self._messages("note")
         self._read_variables()
+        self.hidden = [key for key, variable in self.design.items() if self._is_hidden(variable)]
         self.coding = self._coding("coding")
         self.paper_coding = self._coding("paper_coding") or self.coding
 
@@ -47,6 +65,32 @@ class Bilevel:
         sides = [side for pair in self.pairs for side in (pair.quantity, pair.gap)]
         return [self.lower_objective] * self.is_program + [row.body for row in self.lower_rows] + sides
 
+    def each_alone(self) -> list["Bilevel"]:
+        """For each of several followers who use each other's variables, its own program with theirs
+        as designs.
+        """
+        problems = []
+        for player in self._players.all if self._players else ():
+            problems.append(alone := copy.copy(self))
+            alone.lower_objective, alone.lower_rows = player.objective, player.rows + self._players.shared
+            alone.pairs, alone.multipliers, alone.design = [], ComponentMap(), dict(self.design)
+            used, alone.follower = variables_in(alone.lower_expressions()), {}
+            for key, variable in self.follower.items():
+                if variable in used:
+                    own = self._players.owner(variable) is player
+                    (alone.follower if own else alone.design)[key if own else f"lower.{key}"] = variable
+        return problems
+
+    def is_added(self, variable: Any) -> bool:
+        return variable.parent_block().local_name == _ADDED
+
+    def _is_hidden(self, variable: Any) -> bool:
+        block = variable.parent_block()
+        return self.is_added(variable) or (is_piecewise(block) and bool(_active(block, pyo.SOSConstraint)))
+
+    def _is_followers(self, variable: Any) -> bool:
+        return within(variable, self.model.lower)
+
     def _read_upper(self, upper: Any) -> None:
         objective = _only_objective(upper)
         self.sense = int(objective.sense)
@@ -55,15 +99,23 @@ class Bilevel:
         self.upper_rows = [row for constraint in _active(upper, pyo.Constraint) for row in rows_of(constraint)]
         if _active(upper, Complementarity):
             raise InputError("Complementarity conditions belong in `lower`. Move them out of `upper`.")
+        added = upper.component(_ADDED)
+        self.upper_rows += [
+            row for each in _active(upper, pyo.SOSConstraint) for row in rows_of_set(each, added.choices)
+        ]
+        smoother = Smoother(added.sizes, lambda _: True, is_follower=False)
+        self.objective, self.upper_rows = smoother.level(self.objective, objective, self.upper_rows)
 
     def _read_lower(self, lower: Any) -> None:
         self.lower_rows: list[Row] = [row for each in _active(lower, pyo.Constraint) for row in rows_of(each)]
         self.pairs: list[Pair] = []
         self.lower_objective: Any = None
         conditions = _active(lower, Complementarity)
+        self._players: Any = None
+        self.priced: list[tuple[Row, Any]] = []  # the rows of several followers, each with its multiplier
+        self.senses = ComponentMap()  # of the follower whose constraint it is
         if not conditions:
-            objective = _only_objective(lower)
-            self.lower_objective = int(objective.sense) * objective.expr
+            self._read_followers(lower)
             return
         if _active(lower, pyo.Objective):
             raise InputError("`lower` has both an objective and complementarity conditions. Keep one kind.")
@@ -80,22 +132,65 @@ class Bilevel:
             self.lower_rows += rows
             self.pairs += pairs
 
+    def _read_followers(self, lower: Any) -> None:
+        objectives, added = _active(lower, pyo.Objective), lower.component(_ADDED)
+        if not objectives:
+            raise InputError("`lower` has 0 active objectives. Give it exactly one.")
+        named = ComponentSet(constraint for constraint, _, _ in named_multipliers(self.model))
+        rows = [row if row.source in named else as_cone(row, self._is_followers) for row in self.lower_rows]
+        players = Players(objectives, rows)
+        self.senses.update(
+            (row.source, int((players.owner(row.source) or players.all[0]).source.sense)) for row in rows
+        )
+        if len(objectives) == 1 or players.are_independent(self._is_followers):
+            smoother, total = (
+                Smoother(added.sizes, self._is_followers, True),
+                sum(p.objective for p in players.all),
+            )
+            self.lower_objective, self.lower_rows = smoother.level(total, objectives[0], rows)
+            return
+        for player in players.all:
+            before = len(added.sizes)
+            smoother = Smoother(added.sizes, lambda v, p=player: players.owner(v) is p, True)  # type: ignore[misc]
+            player.objective, player.rows = smoother.level(player.objective, player.source, player.rows)
+            players.adopted.update((size, player) for size in list(added.sizes.values())[before:])
+        self._players = players
+        self.lower_rows, self.pairs, self.priced = players.conditions(added.prices)
+
     def _read_multipliers(self) -> None:
         """`multipliers` maps a named variable to signed rows; `prices` are those of complementarities."""
         self.multipliers = ComponentMap()
         self.prices: list[Any] = []
-        for constraint, variable in named_multipliers(self.model):
-            places = [i for i, row in enumerate(self.lower_rows) if row.source is constraint]
-            if not (self.is_program and places) and not any(p.source is constraint for p in self.pairs):
-                if constraint.active and not _within(constraint, self.model.lower):
-                    raise InputError(f"multiplier[{constraint.name}] must name a constraint of `lower`.")
-                if not constraint.active:
-                    variable.fix(0)
-            elif self.is_program:
-                self.multipliers[variable] = list(zip(places, (-1, 1)[-len(places) :], strict=True))
-                self.upper_rows += limits_on(variable, len(places) > 1 or self.lower_rows[places[0]].equality)
-            else:
+        self.named = ComponentMap()  # for several followers: each named variable in their own multipliers
+        rows = [row for row, _ in self.priced] if self._players else self.lower_rows
+        by_source, paired = ComponentMap(), ComponentSet(pair.source for pair in self.pairs)
+        for place, row in enumerate(rows):
+            by_source.setdefault(row.source, []).extend([place] * (not row.added))
+        for constraint, variable, sign in named_multipliers(self.model):
+            places = by_source.get(constraint, []) if self.is_program or self._players else []
+            if places:
+                signed = list(zip(places, (-sign, sign)[-len(places) :], strict=True))
+                self.upper_rows += limits_on(variable, sign < 0 or len(places) > 1 or rows[places[0]].equality)
+                if self._players:
+                    self.named[variable] = sum(side * self.priced[place][1] for place, side in signed)
+                    self.prices += [self.priced[place][1] for place in places]
+                else:
+                    self.multipliers[variable] = signed
+            elif constraint in paired:
                 self.prices.append(variable)
+            elif not constraint.active:
+                variable.fix(0)
+            elif not within(constraint, self.model.lower):
+                raise InputError(f"multiplier[{constraint.name}] must name a constraint of `lower`.")
+        self.objective = self._in_own_multipliers(self.objective)
+        self.upper_rows = [replace(row, body=self._in_own_multipliers(row.body)) for row in self.upper_rows]
+
+    def _in_own_multipliers(self, expression: Any) -> Any:
+        return (
+            replace_expressions(expression, {id(v): each for v, each in self.named.items()})
+            if self.named
+            else expression
+        )
 
     def _read_variables(self) -> None:
         upper, lower = self.model.upper, self.model.lower
@@ -108,20 +203,20 @@ class Bilevel:
         ]
         used = in_lower | variables_in([*self.upper_expressions(), *shown])
         for variable in used:
-            if variable in self.multipliers:
+            if variable in self.multipliers or variable in self.named:
                 if variable in in_lower:
                     raise InputError(f"{variable.name} is a multiplier of `lower`, so `lower` cannot use it.")
-            elif not (_within(variable, upper) or _within(variable, lower)):
+            elif not (within(variable, upper) or within(variable, lower)):
                 raise InputError(f"{variable.name} is in neither `upper` nor `lower`. Declare it in one.")
         self.unused = [v for v in _own_variables(upper) + _own_variables(lower) if not (v.fixed or v in used)]
-        self.unused = [v for v in self.unused if v not in self.multipliers]
+        self.unused = [v for v in self.unused if v not in self.multipliers and v not in self.named]
         self.design: dict[str, Any] = {}
         self.fixed: dict[str, float] = {}
         for variable in _own_variables(upper):
             key = self._key(variable, upper)
             if variable.fixed and variable.value is not None:
                 self.fixed[key] = float(variable.value)
-            elif not (variable.fixed or variable in self.multipliers):
+            elif not (variable.fixed or variable in self.multipliers or variable in self.named):
                 self.design[key] = variable
         self.follower = {
             _name(v, lower): v for v in _own_variables(lower) if v in used and v not in self.multipliers
@@ -143,7 +238,8 @@ class Bilevel:
                 "conditions. An equilibrium needs one for each variable."
             )
         if not self.report:
-            self.report = self.follower | {_name(v, lower): v for v in self.multipliers}
+            self.report = {key: v for key, v in self.follower.items() if not self.is_added(v)}
+            self.report |= {_name(v, lower): self.named.get(v, v) for v in (*self.multipliers, *self.named)}
 
     def _key(self, component: Any, block: Any) -> str:
         key, parent = _name(component, block), component.parent_component()
@@ -159,7 +255,10 @@ class Bilevel:
             return {}
         if block.ctype is not pyo.Block or block.is_indexed():
             raise InputError(f"`{name}` must be a single Block of Expressions.")
-        return {self._key(each, block): each for each in block.component_data_objects(pyo.Expression)}
+        expressions = list(block.component_data_objects(pyo.Expression))
+        for each in expressions if self.named else ():
+            each.set_value(self._in_own_multipliers(each.expr))
+        return {self._key(each, block): each for each in expressions}
 
     def _messages(self, name: str) -> dict[str, Any]:
         expressions = self._expressions(name).items()
@@ -178,21 +277,6 @@ class Bilevel:
         return coding
 
 
-def variables_in(expressions: Iterable[Any], include_fixed: bool = False) -> ComponentSet:
-    """In order of appearance. Unlike `identify_variables`, this walks a shared part only once."""
-    found, walked, waiting = [], dict[int, Any](), list(expressions)[::-1]
-    while waiting:
-        node = waiting.pop()
-        if type(node) in native_types or id(node) in walked or not hasattr(node, "is_expression_type"):
-            continue
-        walked[id(node)] = node
-        if node.is_expression_type():
-            waiting += node.args[::-1]
-        elif node.is_variable_type() and (include_fixed or not node.fixed):
-            found.append(node)
-    return ComponentSet(found)
-
-
 def _require_blocks(model: Any) -> None:
     if not isinstance(model, pyo.ConcreteModel):
         raise InputError(f"build(scenario) returned {type(model).__name__}. It must return a ConcreteModel.")
@@ -202,13 +286,28 @@ def _require_blocks(model: Any) -> None:
             raise InputError(f"The model has no block `{name}`. Add model.{name} = pyo.Block().")
     for kind in _CONDITIONS:
         for each in _active(model, kind):
-            if not (_within(each, model.upper) or _within(each, model.lower)):
+            if not (within(each, model.upper) or within(each, model.lower)):
                 raise InputError(f"{each.name} is in neither `upper` nor `lower`. Move it into one.")
     for each in model.component_objects(active=True):
-        if each.ctype.__name__ in ("SOSConstraint", "LogicalConstraint", "Disjunction"):
+        if each.ctype is pyo.SOSConstraint and not within(each, model.upper):
+            raise InputError(
+                f"{each.name} is a SOSConstraint, which only `upper` may have. For a convex Piecewise cost of the "
+                'follower, use pw_constr_type="LB", which needs none.'
+            )
+        if each.ctype.__name__ in ("LogicalConstraint", "Disjunction"):
             raise InputError(
                 f"{each.name} is a {each.ctype.__name__}, which is not supported. Use Constraints."
             )
+
+
+def _hold(upper: Any, held: Mapping[str, float]) -> None:
+    free = {
+        _name(variable, upper): variable for variable in _own_variables(upper) if held and not variable.fixed
+    }
+    for key, value in held.items():
+        if key not in free:
+            raise InputError(f"The formulation has no design variable '{key}' to hold.")
+        free[key].fix(value)
 
 
 def _require_plain_domain(variable: Any) -> None:
@@ -231,21 +330,15 @@ def _only_objective(block: Any) -> Any:
     return objectives[0]
 
 
-def _within(component: Any, block: Any) -> bool:
-    while component is not None and component is not block:
-        component = component.parent_block()
-    return component is block
-
-
 def _own_variables(block: Any) -> list[Any]:
     """Not those that the block only refers to."""
-    return [v for v in ComponentSet(block.component_data_objects(pyo.Var)) if _within(v, block)]
+    return [v for v in ComponentSet(block.component_data_objects(pyo.Var)) if within(v, block)]
 
 
 def _name(component: Any, block: Any) -> str:
     """Such as flow[low income,solo]: Pyomo's own names quote some indices."""
     parent = component.parent_component()
-    name = parent.getname(fully_qualified=True, relative_to=block if _within(component, block) else None)
+    name = parent.getname(fully_qualified=True, relative_to=block if within(component, block) else None)
     if not parent.is_indexed():
         return name
     index = component.index()

@@ -18,6 +18,7 @@ class Row:
     body: Any
     equality: bool
     source: Any
+    added: bool = False  # by a rewriting, so that its multiplier is not that of `source`
 
 
 @dataclass(frozen=True, eq=False)

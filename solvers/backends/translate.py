@@ -1,5 +1,6 @@
 """Pyomo expressions as CasADi expressions."""
 
+import itertools
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -39,7 +40,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         super().__init__()
         self.symbols = ComponentMap()
         self.named: list[Any] = []
-        self.kinks: list[list[Any]] = []  # the arguments of each abs and Expr_if
+        self.kinks: list[tuple[Any, Any, Any]] = []  # what is 0 where a node switches, the node, and its owner
         self._freeze = freeze
         self._done: dict[int, Any] = {}
         self._owner = ""
@@ -83,8 +84,12 @@ class Translator(nodes.StreamBasedExpressionVisitor):
             self.named.append(node)
             self._done[id(node)] = args[0]
             return args[0]
-        if isinstance(node, nodes.AbsExpression | nodes.Expr_ifExpression):
-            self.kinks.append(args)
+        if isinstance(node, nodes.AbsExpression):
+            self.kinks.append((args[0], node, self._owner))
+        elif isinstance(node, nodes.InequalityExpression | nodes.RangedExpression):
+            self.kinks += [(high - low, node, self._owner) for low, high in itertools.pairwise(args)]
+        elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
+            self.kinks.append((ca.sin(ca.pi * args[0]), node, self._owner))
         for kind, apply in _OPERATORS:
             if isinstance(node, kind):
                 return apply(*args)

@@ -3,7 +3,8 @@
 import numpy as np
 from pyomo.repn import generate_standard_repn
 
-from hovtcs.models.contract.bilevel import Bilevel, variables_in
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.expressions import variables_in
 from hovtcs.solvers.backends.compiled import Array
 
 

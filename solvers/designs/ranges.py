@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import fbbt
 from pyomo.repn import generate_standard_repn
 
-from hovtcs.models.contract.bilevel import Bilevel, variables_in
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.expressions import variables_in
 from hovtcs.models.contract.rows import Row
 from hovtcs.solvers.backends.compiled import Array, bounds_of
 from hovtcs.solvers.backends.highs import solve_lp

@@ -24,6 +24,7 @@ class DesignSpace:
     def __init__(self, problem: Bilevel, helpers: Array, coding: Coding | None = None) -> None:
         self.fixed, self.helpers = problem.fixed, helpers
         self.keys = list(problem.design)
+        self._hidden = helpers & np.isin(self.keys, problem.hidden)
         variables = list(problem.design.values())
         self.integer = np.array([not variable.is_continuous() for variable in variables], dtype=bool)
         self.lower, self.upper = bounds_of(variables)
@@ -195,8 +196,9 @@ class DesignSpace:
         return list(kept.values())
 
     def named(self, design: Array) -> dict[str, float]:
-        values = zip(self.keys, design.tolist(), self.integer, strict=True)
-        return self.fixed | {key: int(value) if whole else value for key, value, whole in values}
+        """Without the helpers that a rewriting has added."""
+        values = zip(self.keys, design.tolist(), self.integer, self._hidden, strict=True)
+        return self.fixed | {key: int(v) if whole else v for key, v, whole, hidden in values if not hidden}
 
 
 def _decoded(decode: Any, genes: list[float]) -> list[float]:

@@ -27,6 +27,7 @@ class Completion:
         self.integer = np.array([not variable.is_continuous() for variable in variables], dtype=bool)
         coded = {key for keys in (*problem.coding, *problem.paper_coding) for key in keys}
         self.helpers = ~used_by(conditions.system, levels.x) & ~np.isin(list(problem.design), list(coded))
+        self._hidden = np.isin(list(problem.design), problem.hidden)
         self._layers: list[tuple[Array, Array]] = []  # rows, and the variables that they define
         self._by_program = np.zeros(len(variables), dtype=bool)
         if self.helpers.any():
@@ -102,6 +103,7 @@ class Completion:
             self._layers, left = self._definitions(has, bends, equality, helpers)
             curved = np.zeros(len(helpers), dtype=bool)
             curved[has.columns[bends @ left > 0]] = True
+            curved = curved & ~self._hidden if (curved & left & ~self._hidden).any() else curved
             alone = has.T @ (is_rule & (has @ (left & ~self.integer) > 0)) == 0
             if not (
                 dropped := left & (curved | (self.integer & (choosing | (alone & (has.T @ is_rule > 0)))))

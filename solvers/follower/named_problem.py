@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import replace_expressions
 
-from hovtcs.models.contract.bilevel import variables_in
+from hovtcs.models.contract.expressions import variables_in
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.named_solvers import find_solver, try_solve
 from hovtcs.solvers.follower.conditions import Conditions

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.multipliers import sign_advice
 from hovtcs.models.contract.rows import describe
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.follower.breakpoints import Breakpoints
@@ -21,7 +22,9 @@ from hovtcs.solvers.follower.ties import Ties
 from hovtcs.solvers.proof.convexity import Convexity
 from hovtcs.solvers.proof.infeasibility import find_conflict
 from hovtcs.solvers.proof.response import prove
+from hovtcs.solvers.proof.rivals import Rivals
 from hovtcs.solvers.symbolic.levels import Levels
+from hovtcs.solvers.symbolic.smoothness import require_smooth
 from hovtcs.solvers.tolerances import RULE, SAME_ANSWER, TIE
 
 _REMEMBERED = 256
@@ -40,13 +43,15 @@ class Follower:
     def __init__(self, problem: Bilevel, solver: str | None = None) -> None:
         self.problem, self.solver = problem, solver
         self.levels = Levels(problem)
+        require_smooth(self.levels)
         self.conditions = Conditions(self.levels)
         self.outcomes = Outcomes(self.conditions)
         self.completion = Completion(self.conditions, self.outcomes)
         self.ties = Ties(self.conditions, self.outcomes, self.completion)
         self.candidates = Candidates(self.conditions, solver)
         self.breakpoints = Breakpoints(self.conditions, self.outcomes)
-        self.convexity = Convexity(self.levels)
+        self.rivals = Rivals(self.levels)
+        self.convexity = self.rivals if self.rivals.count else Convexity(self.levels)
         self.is_large = self.conditions.size > _LARGE and not self.candidates.linear
         self.crew: Crew | None = None
         self.reset()
@@ -121,8 +126,13 @@ class Follower:
             sources = [self.problem.upper_rows[row].source for row in response.broken]
         else:
             sources = [self.levels.sources[row] for row in response.broken]
-        names = list(dict.fromkeys(map(describe, sources)))
+        names = list(dict.fromkeys(map(self._described, sources)))
         return "; ".join(names[:8]) + f"; and {len(names) - 8:,} more" * (len(names) > 8)
+
+    def _described(self, source: Any) -> str:
+        if source in self.problem.multipliers or source in self.problem.named:
+            return f"the bounds of the multiplier {describe(source)}{sign_advice(self.problem.model, source)}"
+        return describe(source)
 
     def from_starts(self, designs: Array, starts: Array | None) -> list[Response]:
         """Quick responses that owe nothing to earlier designs but `starts`, or HiGHS's last basis."""
@@ -238,6 +248,8 @@ class Follower:
         point = c.poles.settled(response.state)[: c.variable_count]
         named = c.naming @ response.state if self.problem.is_program else np.empty(0)
         verdict = prove(self.levels, response.design, point, named)
+        if self.rivals.count and not verdict.fault:
+            verdict = self.rivals.verdict(response.design, point)
         return replace(response, regret=verdict.regret, failure=verdict.fault or "")
 
     def _best_of_several(self, first: Response) -> Response:

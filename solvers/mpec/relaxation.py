@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from pyomo.mpec import Complementarity
 from pyomo.repn import generate_standard_repn
 
-from hovtcs.models.contract.bilevel import variables_in
+from hovtcs.models.contract.expressions import variables_in
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.ipopt_plugin import NAME
 from hovtcs.solvers.backends.named_solvers import find_solver, try_solve

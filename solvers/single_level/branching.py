@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from hovtcs.models.contract.bilevel import variables_in
+from hovtcs.models.contract.expressions import variables_in
 from hovtcs.solvers.backends.scip import minimise
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower

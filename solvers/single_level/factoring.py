@@ -8,7 +8,7 @@ from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpre
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 from pyomo.repn import generate_standard_repn
 
-from hovtcs.models.contract.bilevel import variables_in
+from hovtcs.models.contract.expressions import variables_in
 
 
 def collect_design_factors(constraint: Any, design: Any) -> None:

@@ -9,7 +9,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.mpec import ComplementarityList, complements
 
-from hovtcs.models.contract.bilevel import variables_in
+from hovtcs.models.contract.expressions import variables_in
 from hovtcs.models.contract.rows import Pair, conditions_of
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.compiled import Array

@@ -49,7 +49,9 @@ class Levels:
         self.x, self.y = self.translate.vector(problem.design.values()), self.translate.vector(variables)
         self.prices = self.translate.vector(problem.multipliers)
         self._translate_lower()
-        self.has_kinks = depends(column(args[0] for args in self.translate.kinks), self.y).any()
+        switching = depends(column(switch for switch, _, _ in self.translate.kinks), self.y)
+        self.kinks = [kink for kink, own in zip(self.translate.kinks, switching, strict=True) if own]
+        self.has_kinks = bool(self.kinks)
         self.slopes = ca.gradient(self.objective, self.y)
         self.jacobian = checked_jacobian(self.rows, self.y)
         self.pattern = Sparse.pattern(self.jacobian)

@@ -1,0 +1,35 @@
+"""A Nash equilibrium, proved one follower at a time from that follower's own program."""
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.proof.convexity import Convexity
+from hovtcs.solvers.proof.response import Verdict, prove
+from hovtcs.solvers.symbolic.levels import Levels
+from hovtcs.solvers.symbolic.smoothness import require_smooth
+
+
+class Rivals:
+    def __init__(self, levels: Levels) -> None:
+        problem = levels.problem
+        places = {id(v): i for i, v in enumerate([*problem.design.values(), *problem.follower.values()])}
+        self._each = []
+        for alone in problem.each_alone():
+            given, own = ([places[id(v)] for v in part.values()] for part in (alone.design, alone.follower))
+            if own:
+                require_smooth(own_levels := Levels(alone))
+                self._each.append((own_levels, Convexity(own_levels), given, own))
+        self.count = len(self._each)
+
+    def verdict(self, design: Array, point: Array) -> Verdict:
+        both = np.append(design, point)
+        verdicts = [prove(levels, both[given], both[own], np.empty(0)) for levels, _, given, own in self._each]
+        return Verdict(
+            next((each.fault for each in verdicts if each.fault), None), sum(each.regret for each in verdicts)
+        )
+
+    def fault(self, designs: Array, solved: Array) -> str | None:
+        """A sign that one of them is not convex in its own variables."""
+        both = np.hstack([designs, solved])
+        faults = (convexity.fault(both[:, given], both[:, own]) for _, convexity, given, own in self._each)
+        return next(filter(None, faults), None)

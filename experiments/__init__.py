@@ -1,6 +1,7 @@
 """Every command as a Python function. Names load on first use, so that `--help` imports no solver."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -30,6 +31,10 @@ _HOMES = {
     "solvers.api": ("CrossCheck", "Diagnosis"),
     "solvers.result": ("Result",),
 }
+
+
+if "pyomo.environ" in sys.modules:
+    importlib.import_module("hovtcs.solvers")  # registers the Pyomo solvers
 
 
 def __getattr__(name: str) -> Any:

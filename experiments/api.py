@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hovtcs.experiments.case import Case, unread_warnings
 from hovtcs.experiments.inputs import (
+    ModelLike,
     PathLike,
     Progress,
     ScenarioLike,
@@ -32,7 +33,7 @@ def evaluate(
     *,
     design: Mapping[str, float],
     overrides: Settings | None = None,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
 ) -> Result:
     """The equilibrium of one design."""
@@ -46,7 +47,7 @@ def solve(
     method: str = "ga",
     seed: int = 0,
     overrides: Settings | None = None,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
     plot: PathLike | None = None,
     progress: Progress | None = None,
@@ -74,7 +75,7 @@ def crosscheck(
     method: str = "ga",
     seed: int = 0,
     overrides: Settings | None = None,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
     tolerance: float = TOLERANCE,
     time_limit: float = 20.0,
@@ -104,7 +105,7 @@ def crosscheck(
 
 
 def check(
-    scenario: ScenarioLike = None, *, overrides: Settings | None = None, model: PathLike | None = None
+    scenario: ScenarioLike = None, *, overrides: Settings | None = None, model: ModelLike | None = None
 ) -> Diagnosis:
     """What is wrong with a formulation."""
     formulation = load_formulation(model)
@@ -127,7 +128,7 @@ def new(path: PathLike, *, real: bool = False) -> Path:
 
 
 def _case(
-    scenario: ScenarioLike, overrides: Settings | None, model: PathLike | None, solver: str | None
+    scenario: ScenarioLike, overrides: Settings | None, model: ModelLike | None, solver: str | None
 ) -> Case:
     formulation = load_formulation(model)
     return Case(formulation, load_scenario(formulation, scenario, overrides), solver)

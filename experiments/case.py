@@ -1,12 +1,13 @@
 """One formulation with one scenario, compiled once and solved by any method."""
 
+import contextlib
 import functools
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
+from hovtcs.experiments.inputs import received_formulation
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
@@ -51,16 +52,19 @@ class Case:
         )
 
     def on_processes(self, jobs: int) -> AbstractContextManager[None]:
-        formulation, keys = self.formulation, self.scenario.model_dump(exclude_unset=True)
-        rebuild = functools.partial(_rebuilt, formulation.path, formulation.source, keys)
-        return self.compiled.shared_out(rebuild, jobs)
+        shipped, keys = {}, self.scenario.model_dump(exclude_unset=True)
+        # A model that cannot be sent gives the same result on one process.
+        with contextlib.suppress(InputError):
+            shipped = self.formulation.shipped if jobs > 1 and self.compiled.follower.is_large else {}
+        rebuild = functools.partial(_rebuilt, shipped, keys)
+        return self.compiled.shared_out(rebuild, jobs if shipped else 1)
 
     def _warned(self, result: Result) -> Result:
         return replace(result, warnings=(*self._warnings, *result.warnings))
 
 
-def _rebuilt(path: Path | None, source: str | None, keys: dict[str, Any]) -> Bilevel:
-    formulation = Formulation(path, source)
+def _rebuilt(shipped: dict[str, Any], keys: dict[str, Any]) -> Bilevel:
+    formulation = received_formulation(shipped)
     return Bilevel(formulation.build(make_scenario(formulation.scenario_type, keys))[0])
 
 

@@ -2,17 +2,24 @@
 
 import math
 import os
+import sys
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import pyomo.environ as pyo
+
 from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.contract.in_memory import InMemory
+from hovtcs.models.contract.neighbours import is_users
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 from hovtcs.models.inputs.files import read_toml
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
 PathLike = str | os.PathLike[str]
+ModelLike = Any  # a path, a ConcreteModel or a function of the scenario
 Settings = Mapping[str, Any]
 ScenarioLike = PathLike | Settings | None
 Progress = Callable[[int, int], None]  # steps done, steps in all
@@ -20,8 +27,24 @@ Progress = Callable[[int, int], None]  # steps done, steps in all
 METHODS = ("ga", "paper-ga", "mpec")
 
 
-def load_formulation(model: PathLike | None) -> Formulation:
-    return Formulation(None if model is None else checked_path("model", model))
+def load_formulation(model: ModelLike | None) -> Formulation:
+    if isinstance(model, pyo.ConcreteModel) or (callable(model) and not hasattr(model, "component_objects")):
+        return InMemory(model)
+    expected = "a path, a ConcreteModel or a function of the scenario"
+    return Formulation(None if model is None else checked_path("model", model, expected))
+
+
+def received_formulation(shipped: Mapping[str, Any]) -> Formulation:
+    """In a worker process, from `Formulation.shipped`. The sender's folders come before this process's."""
+    sys.path[:0] = [folder for folder in shipped["search_path"] if folder not in sys.path and _is_plain(folder)]
+    if "pickled" in shipped:
+        return InMemory.received(shipped["pickled"])
+    return Formulation(Path(shipped["path"]), shipped["source"]) if "path" in shipped else Formulation()
+
+
+def _is_plain(folder: str) -> bool:
+    """Another machine's libraries are of no use here."""
+    return is_users("", os.path.join(folder, "module.py")) and not os.path.exists(os.path.join(folder, "os.py"))
 
 
 def load_scenario(formulation: Formulation, scenario: ScenarioLike, overrides: Settings | None) -> Scenario:
@@ -31,14 +54,22 @@ def load_scenario(formulation: Formulation, scenario: ScenarioLike, overrides: S
     path = checked_path("scenario", scenario, "a path or a dict")
     if path.suffix == ".py":
         raise InputError(f"{path} is no scenario. Give a formulation with --model {path}.")
-    values = flatten(read_toml(path)) | changes
+    values = flatten(read_keys(path)) | changes
     return make_scenario(kind, values, f"{scenario}{' with --set' if changes else ''}: ")
+
+
+def read_keys(path: Path) -> dict[str, Any]:
+    if not (keys := read_toml(path)):
+        warnings.warn(
+            f"{path} is empty: it sets no key, so every one has its default. Was it saved?", stacklevel=2
+        )
+    return keys
 
 
 def checked_path(name: str, value: object, expected: str = "a path") -> Path:
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"'{name}' must be {expected}, not a {type(value).__name__}.")
-    return Path(value)
+    return Path(os.path.expanduser(value))
 
 
 def checked_settings(name: str, value: Any) -> dict[str, Any]:

@@ -1,11 +1,12 @@
 """The GA against the MPEC, and both against a global bound."""
 
 import math
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hovtcs.solvers import views
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.bound.stages import Bound, global_bound
 from hovtcs.solvers.designs.space import DesignSpace
@@ -13,6 +14,9 @@ from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import FORMAT_VERSION, Result, Stop
 from hovtcs.solvers.tolerances import CERTIFIED, SAME_ANSWER
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # An optimum is flat, so its position is far less sharp than its value.
 _SAME_QUANTITY = 1e-2
@@ -36,7 +40,28 @@ class CrossCheck:
 
     def to_dict(self) -> dict[str, Any]:
         sides = {"ga": self.ga.to_dict(), "mpec": self.mpec.to_dict()}
-        return {"format_version": FORMAT_VERSION, **asdict(self), **sides}
+        return {"format_version": FORMAT_VERSION, **vars(self), **sides}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The two methods' designs and results side by side."""
+        import pandas as pd
+
+        sides = {
+            name: each.to_frame().set_index("part", append=True)
+            for name, each in (("ga", self.ga), ("mpec", self.mpec))
+        }
+        frame = pd.DataFrame(
+            {name: side["value"] for name, side in sides.items()}, max(sides.values(), key=len).index
+        )
+        return frame.reset_index("part")
+
+    def plot(self, name: str | None = None, ax: Any = None) -> Any:
+        """As `Result.plot`, for the better method."""
+        return (self.mpec if self.better == "mpec" else self.ga).plot(name, ax)
+
+    def _repr_html_(self) -> str:
+        bound = None if self.bound is None else f"Global bound: {self.bound:,.9g}."
+        return views.page(self.verdict, self.to_frame(), (bound, *self.ga.warnings, *self.mpec.warnings))
 
 
 def cross_check(

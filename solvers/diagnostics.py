@@ -12,6 +12,7 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.expressions import variables_in
 from hovtcs.models.contract.multipliers import sign_advice
 from hovtcs.models.inputs.errors import InputError
+from hovtcs.solvers import views
 from hovtcs.solvers.backends.named_solvers import silenced
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
@@ -40,6 +41,10 @@ class Diagnosis:
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "ok": self.ok, **asdict(self)}
+
+    def _repr_html_(self) -> str:
+        texts = [f"{finding.severity}: {finding.message}" for finding in self.findings]
+        return views.page("Findings" if texts else "No problems found.", (), texts)
 
 
 def diagnose(model: Any) -> list[Finding]:

@@ -1,17 +1,19 @@
 """A table of cases: one scenario a row, with scenario keys as headers."""
 
+import difflib
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, get_origin
+from typing import Any, Literal, get_args, get_origin
 
 from hovtcs.experiments.batch.cells import parse_number, tidy
-from hovtcs.experiments.batch.sheets import Sheet, read_sheet
+from hovtcs.experiments.batch.sheets import Sheet, Uncalculated, read_sheet
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.models.inputs.settings import known_keys, parse_assignments, plain
 
+_AMOUNT = re.compile(r"[^\w\s]?\s*[\d.,' ]*\d\s*\S{0,7}")  # a number, perhaps with its unit
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -20,6 +22,7 @@ class Row:
     place: str  # for messages
     name: str | None
     values: dict[str, Any]
+    remarks: dict[str, str | None] = field(default_factory=dict)  # text columns, by their headings
 
 
 def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) -> list[Row]:
@@ -38,17 +41,26 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
         if sum(not _blank(cell) for cell in cells) > 1 and score(cells):
             start = [n for n, _ in filled].index(number)
             break
-    header = _header(path, *filled[start], keys)
+    remarks = _remark_columns(path, filled[start][1], filled[start + 1 :], keys, kind)
+    header = _header(path, *filled[start], keys, remarks)
     if len(filled) == start + 1:
         raise InputError(f"{path} has a header but no cases. Add one row for each.")
 
     _fill_merged(path, sheet, dict(filled[start + 1 :]))
     rows = []
     for number, cells in filled[start + 1 :]:
-        name, values = None, {}
+        name, values, texts = None, {}, dict.fromkeys(remarks.values())
         for column, cell in enumerate(cells):
             place = f"{path}, row {number}, cell {_letters(column)}{number}"
             if _blank(cell):
+                continue
+            if isinstance(cell, Uncalculated):
+                raise InputError(
+                    f"{place}: the formula {brief(cell)} was never calculated. Open the book in Excel and save it, "
+                    "or type the value."
+                )
+            if column in remarks:
+                texts[remarks[column]] = str(plain(cell)).strip()
                 continue
             if column not in header:
                 raise InputError(
@@ -63,7 +75,7 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
                 values[key] = _value(cell, key, kind, sheet.point_is_decimal)
             except InputError as error:
                 raise InputError(f"{place} ({key}): {error}") from None
-        rows.append(Row(f"{path}, row {number}", name, values))
+        rows.append(Row(f"{path}, row {number}", name, values, texts))
     if (rows[-1].name or "").lower() in ("total", "sum"):
         warnings.warn(f"{rows[-1].place} is run as a case. Delete it if it is a row of totals.", stacklevel=2)
     doubtful = next((row for row in rows if row.name and not row.name.isascii()), None)
@@ -90,10 +102,39 @@ def _fill_merged(path: Path, sheet: Sheet, cases: dict[int, list[Any]]) -> None:
                 cells[left - 1] = first[left - 1]
 
 
-def _header(path: Path, number: int, cells: list[Any], keys: dict[str, str]) -> dict[int, str]:
+def _remark_columns(
+    path: Path,
+    headings: list[Any],
+    cases: list[tuple[int, list[Any]]],
+    keys: dict[str, str],
+    kind: type[Scenario],
+) -> dict[int, str]:
+    """Unknown columns of text. One that looks like a key, or that holds numbers or policies, is a mistake."""
+    fields = kind.model_fields.values()
+    choices = {
+        word for each in fields if get_origin(each.annotation) is Literal for word in get_args(each.annotation)
+    }
+    remarks: dict[int, str] = {}
+    for column, heading in enumerate(headings):
+        if _blank(heading) or not isinstance(heading, str) or tidy(heading) in remarks.values():
+            continue
+        bare = _folded(re.sub(r"\s*[(\[].*", "", heading))
+        cells = [row[column] for _, row in cases if column < len(row) and not _blank(row[column])]
+        texts = [tidy(cell).lower() for cell in cells if isinstance(cell, str)]
+        settings = sum(text in choices or text in _TRUTH or bool(_AMOUNT.fullmatch(text)) for text in texts)
+        settings += sum(isinstance(cell, int | float) for cell in cells)
+        is_near = difflib.get_close_matches(bare, keys, cutoff=0.8) or _folded(heading) in keys
+        if not is_near and (not cells or 2 * settings < len(cells)):
+            remarks[column] = tidy(heading)
+    return remarks if any(_folded(str(heading)) in keys for heading in headings) else {}
+
+
+def _header(
+    path: Path, number: int, cells: list[Any], keys: dict[str, str], remarks: dict[int, str]
+) -> dict[int, str]:
     header: dict[int, str] = {}
     for column, cell in enumerate(cells):
-        if _blank(cell):
+        if _blank(cell) or column in remarks:
             continue
         place, key = f"{path}, cell {_letters(column)}{number}", keys.get(_folded(str(cell)))
         if key is None:

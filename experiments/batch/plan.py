@@ -10,6 +10,7 @@ from typing import Any
 from hovtcs.experiments.batch.cases import Row, read_cases
 from hovtcs.experiments.batch.grid import Axis
 from hovtcs.experiments.inputs import (
+    ModelLike,
     PathLike,
     Settings,
     checked_amount,
@@ -18,10 +19,10 @@ from hovtcs.experiments.inputs import (
     checked_path,
     checked_settings,
     load_formulation,
+    read_keys,
 )
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
-from hovtcs.models.inputs.files import read_toml
 from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
 MAX_RUNS = 1_000_000
@@ -65,11 +66,16 @@ class Plan:
     def has_names(self) -> bool:
         return any(row.name for row in self.rows or ())
 
+    @cached_property
+    def remarks(self) -> list[str]:
+        """The headings of a table's text columns."""
+        return list(self.rows[0].remarks) if self.rows else []
+
     def case(self, number: int) -> Row:
         """The grid's last key varies fastest."""
         if self.rows is not None:
             row = self.rows[number]
-            return Row(row.place, row.name, self.base | row.values)
+            return Row(row.place, row.name, self.base | row.values, row.remarks)
         values = {}
         for key, axis in reversed(self.grid.items()):
             number, place = divmod(number, len(axis))
@@ -93,7 +99,7 @@ def make_plan(
     methods: Sequence[str] | None = None,
     seeds: int | Sequence[int] | None = None,
     overrides: Settings | None = None,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
     time_limit: float | None = None,
     encoding: str | None = None,
@@ -105,13 +111,11 @@ def make_plan(
     overrides = checked_settings("overrides", overrides)
     source = str(path or "The experiment")
     is_table = path is not None and path.suffix.lower() != ".toml"
-    given = (
-        dict(experiment) if isinstance(experiment, Mapping) else {} if is_table else read_toml(Path(experiment))
-    )
+    given = dict(experiment) if isinstance(experiment, Mapping) else {} if is_table else read_keys(Path(source))
     try:
         _check_keys(given)
-        if model is None and "model" in given:
-            model = (path.parent if path else Path()) / given["model"]
+        if model is None and isinstance(model := given.get("model"), str | Path):
+            model = (path.parent if path else Path()) / checked_path("model", model)
         chosen_methods = _methods(methods or given.get("methods", ["ga"]))
         chosen_seeds = _seeds(given.get("seeds", 1) if seeds is None else seeds)
         limit = checked_amount("time_limit", given.get("time_limit", 600) if time_limit is None else time_limit)
@@ -143,7 +147,7 @@ def _check_keys(given: Mapping[str, Any]) -> None:
             )
         if key in ("scenario", "ga", "grid") and not isinstance(value, Mapping):
             raise InputError(f"'{key}' must be a table. Write [{key}] with its keys below it.")
-        if key == "model" and not isinstance(value, str | Path):
+        if key == "model" and not (isinstance(value, str | Path) or callable(value)):
             raise InputError(f"'model' must be a file's name, not {brief(value)}.")
 
 

@@ -25,7 +25,7 @@ def write_report(tables: Tables, folder: Path, plots: bool = True) -> None:
     counts = ", ".join(f"{count:,} {status}" for status, count in tables.statuses.items())
     setup = [
         ["Setting", "Value"],
-        ["Formulation", plan.formulation.path.name if plan.formulation.path else "built in"],
+        ["Formulation", plan.formulation.name or "built in"],
     ]
     setup += [[key, number(csv_cell(value))] for key, value in plan.base.items()]
     sections = [

@@ -11,7 +11,7 @@ from hovtcs.experiments.batch.plan import Plan, make_plan
 from hovtcs.experiments.batch.pools import Pool, Tasks
 from hovtcs.experiments.batch.store import FORMAT_VERSION, REPORT, RESULTS, Store, SweepStopped
 from hovtcs.experiments.batch.tables import Row, Tables
-from hovtcs.experiments.inputs import PathLike, Progress, Settings
+from hovtcs.experiments.inputs import ModelLike, PathLike, Progress, Settings
 from hovtcs.experiments.reports.formatting import counted
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def sweep(
     methods: Sequence[str] | None = None,
     seeds: int | Sequence[int] | None = None,
     overrides: Settings | None = None,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -80,6 +80,7 @@ def run_plan(
     plots: bool = True,
 ) -> Outcome:
     """A list given as `rows` receives the results; without one they are never all in memory."""
+    plan.formulation.shipped  # noqa: B018  (refuses one that cannot be sent, before the folder is made)
     if plan.solver is not None and pool.is_local:
         from hovtcs.solvers.api import find_solver
 
@@ -110,8 +111,7 @@ def _fill(plan: Plan, store: Store, pool: Pool, retry: bool, progress: Progress 
         return record is None or (retry and record["status"] in ("timeout", "crashed"))
 
     def tasks() -> Tasks:
-        formulation = plan.formulation
-        shipped = {"path": formulation.path and str(formulation.path), "source": formulation.source}
+        shipped = {"formulation": plan.formulation.shipped}
         for run in filter(is_open, range(plan.run_count)):
             method, seed = plan.searches[run % len(plan.searches)]
             values = plan.case(run // len(plan.searches)).values
@@ -126,7 +126,7 @@ def _fill(plan: Plan, store: Store, pool: Pool, retry: bool, progress: Progress 
                 progress(resumed + count, plan.run_count)
             # Keep the CSV close behind the journal, at no more than a 200th of the time.
             if (now := time.monotonic()) >= refresh_at:
-                Tables(plan, store).write()
+                Tables(plan, store).write(final=False)
                 refresh_at = now + 200 * (time.monotonic() - now)
     except KeyboardInterrupt:
         Tables(plan, store).write()
@@ -137,13 +137,13 @@ def _fill(plan: Plan, store: Store, pool: Pool, retry: bool, progress: Progress 
 def _conclude(tables: Tables, folder: Path, resumed: int, plots: bool) -> Outcome:
     from hovtcs.experiments.batch.report import write_report
 
-    tables.write()
+    results = tables.write()
     disagreements = sum(not row["agree"] for row in tables.comparisons()) if tables.compares else 0
     write_report(tables, folder, plots)
     warnings = [f"GA and MPEC disagree on {counted(disagreements, 'run')}; see comparison.csv."]
     warnings *= bool(disagreements)
     warnings += [f"See the warnings on {counted(tables.warned, 'run')} in {RESULTS}."] * bool(tables.warned)
-    paths = str(folder / RESULTS), str(folder / REPORT)
+    paths = str(results), str(folder / REPORT)
     return Outcome(
         tables.plan.run_count, resumed, dict(tables.statuses), disagreements, *paths, tuple(warnings)
     )

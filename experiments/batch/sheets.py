@@ -2,6 +2,7 @@
 
 import csv
 import io
+import posixpath
 import re
 import warnings
 import zipfile
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.files import decode, detect_encoding, read_bytes
@@ -17,6 +19,10 @@ MAX_UNPACKED_BYTES = 200_000_000
 _MAX_CELLS = 20_000_000
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _HEAD = 50  # the rows among which a header is sought
+
+
+class Uncalculated(str):
+    """A formula's text, in place of the value that it lacks."""
 
 
 @dataclass(frozen=True)
@@ -57,19 +63,21 @@ def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -
     import openpyxl
 
     try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_UNPACKED_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise InputError(f"{path} unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB, the limit. Split it.")
+        parts, uncalculated = _contents(archive)
         with warnings.catch_warnings(action="ignore"):
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
                 for only in (True, False)
             )
             sheets = {
-                sheet.title: _cells(path, sheet, formulas[sheet.title])
+                sheet.title: _cells(path, sheet, formulas[sheet.title], uncalculated)
                 for sheet in values.worksheets
                 if sheet.sheet_state == "visible"
             }
-        merged = {title: _merged_ranges(values[title]) for title in sheets}
+        merged = {title: _merged_ranges(archive.read(parts[title])) for title in sheets}
     except InputError:
         raise
     except Exception as error:
@@ -82,26 +90,49 @@ def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -
     return Sheet(sheets.get(title, []), point_is_decimal=False, merged=merged.get(title, ()))
 
 
-def _merged_ranges(sheet: Any) -> tuple[tuple[int, int, int, int], ...]:
+def _contents(archive: zipfile.ZipFile) -> tuple[dict[str, str], bool]:
+    """Each sheet's file, and whether the book says that its formulas are yet to be calculated."""
+
+    def related(part: str) -> dict[str, tuple[str, str]]:
+        folder, name = posixpath.split(part)
+        links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+        paths = {link: posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"])) for link in links}
+        return {link.attrib["Id"]: (link.attrib["Type"], path.lstrip("/")) for link, path in paths.items()}
+
+    book = next(path for kind, path in related("").values() if kind.endswith("/officeDocument"))
+    root, links = ElementTree.fromstring(archive.read(book)), related(book)
+    files = {
+        sheet.attrib["name"]: links[value][1]
+        for sheet in root.iterfind("{*}sheets/{*}sheet")
+        for key, value in sheet.attrib.items()
+        if key.endswith("}id") and value in links
+    }
+    return files, any(each.get("fullCalcOnLoad") in ("1", "true") for each in root.iterfind("{*}calcPr"))
+
+
+def _merged_ranges(sheet: bytes) -> tuple[tuple[int, int, int, int], ...]:
     """openpyxl leaves these out when it streams a sheet."""
     from openpyxl.utils import range_boundaries
 
-    with sheet._get_source() as source:
-        return tuple(range_boundaries(found.decode()) for found in _MERGED.findall(source.read()))
+    return tuple(range_boundaries(found.decode()) for found in _MERGED.findall(sheet))
 
 
-def _cells(path: Path, values: Any, formulas: Any) -> list[list[Any]]:
-    """A formula that no spreadsheet has yet calculated comes back as its text, never as an empty cell."""
+def _cells(path: Path, values: Any, formulas: Any, uncalculated: bool) -> list[list[Any]]:
+    """A formula that no spreadsheet has calculated has no value, or from XlsxWriter the value 0."""
+
+    def content(cell: Any, typed: Any) -> Any:
+        missing = cell.value is None and cell.data_type != "str"
+        if typed.data_type == "f" and (missing or (uncalculated and cell.value == 0)):
+            return Uncalculated(getattr(typed.value, "text", typed.value))
+        return cell.value
+
     for sheet in (values, formulas):
         sheet.reset_dimensions()  # some programs store a wrong size, which would drop rows
     rows: list[list[Any]] = []
     count = 0
-    for shown, typed in zip(values.iter_rows(), formulas.values, strict=True):
+    for shown, typed in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
         count += len(shown) + 1
         if count > _MAX_CELLS:
             raise InputError(f"{path} has over {_MAX_CELLS:,} cells, the limit. Split it.")
-        pairs = zip(shown, typed, strict=True)
-        rows.append(
-            [text if cell.value is None and cell.data_type != "str" else cell.value for cell, text in pairs]
-        )
+        rows.append([content(*pair) for pair in zip(shown, typed, strict=True)])
     return rows

@@ -97,7 +97,7 @@ class Store:
             "format_version": FORMAT_VERSION,
             "runs": self._plan.run_count,
             "inputs": self._plan.inputs(),
-            "formulation": {"file": formulation.path and formulation.path.name, "sha256": formulation.sha256},
+            "formulation": {"file": formulation.name, "sha256": formulation.sha256},
             "versions": _versions(),
         }
 
@@ -129,7 +129,7 @@ class Store:
             )
         ours = self._plan.formulation
         # The built-in formulations may change their text from release to release, but not their meaning.
-        if (file or ours.path) and digest != ours.sha256:
+        if (file or ours.name) and not ours.had(digest):
             raise InputError(f"{self.folder} was made by another formulation, or by one edited since. {remedy}")
         if warn and any(versions.get(name) != _version(name) for name in ("hovtcs", "pyomo", "casadi")):
             warnings.warn(
@@ -154,6 +154,10 @@ def _lock(file: Any, folder: Path) -> None:
         raise InputError(
             f"{folder} is in use by a running sweep. Wait for it, or choose another --out folder."
         ) from None
+    except OSError as error:
+        warnings.warn(
+            f"{folder} cannot be locked ({error.strerror}). Run only one sweep in it at a time.", stacklevel=2
+        )
 
 
 def _versions() -> dict[str, str | None]:

@@ -62,6 +62,7 @@ class _Process:
             text=True,
             env=os.environ | _ONE_THREAD,
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         self._ready = False
 
@@ -81,7 +82,7 @@ class _Process:
         timer.daemon = True
         timer.start()
         answer = ""
-        with contextlib.suppress(BrokenPipeError):
+        with contextlib.suppress(OSError):  # on Windows a dead worker's pipe gives EINVAL
             print(json.dumps(task), file=self._child.stdin, flush=True)
             answer = self._child.stdout.readline()
         timer.cancel()

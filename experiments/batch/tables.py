@@ -3,11 +3,12 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from hovtcs.experiments.batch.plan import Plan
 from hovtcs.experiments.batch.store import COMPARISON, RESULTS, Record, Store
-from hovtcs.experiments.reports.formatting import write_csv
+from hovtcs.experiments.reports.formatting import excel_twin, write_csv
 from hovtcs.models.contract.agreement import TOLERANCE, difference
 from hovtcs.models.inputs.settings import RUN_COLUMNS, known_keys, make_scenario, plain
 
@@ -35,7 +36,9 @@ class Tables:
         found: dict[str, dict[str, None]] = {"design": {}, "results": {}, "identified": {}}
         titles = {key: field.title or key for key, field in plan.formulation.scenario_type.model_fields.items()}
         labels: dict[str, str] = {}
+        corridor = set[bool]()
         for record in store.records():
+            corridor |= {record.get("corridor", True)} if "design" in record else set()
             self.statuses[record["status"]] += 1
             self.warned += bool(record.get("warnings"))
             labels |= record.get("labels", {})
@@ -50,6 +53,13 @@ class Tables:
             taken.update(names)
             source = titles if group == "scenario" else labels
             self.labels |= {column: source.get(key, key) for key, column in self.columns[group].items()}
+        self._remarks = {key: f"cases.{key}" if key in taken else key for key in plan.remarks}
+        # The corridor's keys, for a model that reads none of them.
+        used = {*plan.base, *plan.swept, *plan.formulation.scenario_type.own_keys}
+        idle = [column for key, column in self.columns["scenario"].items() if key not in used]
+        self._idle = set(idle) if corridor == {False} else set()
+        # In a file's sweep they stay, since programs may read those columns.
+        self._dropped = set() if plan.formulation.path else self._idle
 
     @property
     def header(self) -> list[str]:
@@ -65,7 +75,8 @@ class Tables:
             "reason",
             "warnings",
         ]
-        return ["name"] * self.plan.has_names + scenario + outcome
+        scenario = [column for column in scenario if column not in self._dropped]
+        return ["name"] * self.plan.has_names + scenario + outcome + list(self._remarks.values())
 
     @property
     def identified_columns(self) -> list[str]:
@@ -103,12 +114,28 @@ class Tables:
                 row |= {f"{side}_{key}": record.get(key) for key in ("status", "objective")}
             yield row
 
-    def write(self) -> None:
-        write_csv(self._store.folder / RESULTS, self.header, self.rows())
+    def write(self, final: bool = True) -> Path:
+        """Returns where the results are.
+
+        Until it is `final`, a file that another program holds is left as it is.
+        """
+        folder, paired = (
+            self._store.folder,
+            [f"{side}_{key}" for key in self._identified for side in ("ga", "mpec")],
+        )
+        files = {RESULTS: (self.header, self.rows)}
         if self.compares:
-            paired = [f"{side}_{key}" for key in self._identified for side in ("ga", "mpec")]
-            header = [*self.header[: self.header.index("method")], *_COMPARED, *paired]
-            write_csv(self._store.folder / COMPARISON, header, self.comparisons())
+            files[COMPARISON] = (
+                [*self.header[: self.header.index("method")], *_COMPARED, *paired],
+                self.comparisons,
+            )
+        written = [
+            write_csv(folder / name, header, rows(), needed=final) for name, (header, rows) in files.items()
+        ]
+        for name, (header, rows) in files.items() if final else ():
+            shown = [column for column in header if column not in self._idle]
+            write_csv(excel_twin(folder / name), shown, rows(), encoding="utf-8-sig")
+        return written[0]
 
     def _with_inputs(self) -> Iterator[tuple[Row, Record]]:
         searches = self.plan.searches
@@ -120,6 +147,7 @@ class Tables:
             values |= {f"ga.{key}": value for key, value in values.pop("ga").items()}
             values["classes"] = case.values.get("classes") or None
             inputs = {column: plain(values[key]) for key, column in self.columns["scenario"].items()}
+            inputs |= {self._remarks[key]: text for key, text in case.remarks.items()}
             for record in records:
                 method, seed = searches[record["run"] % len(searches)]
                 yield inputs | {"name": case.name, "method": method, "seed": seed}, record

@@ -4,10 +4,10 @@ import json
 import os
 import queue
 import threading
-from pathlib import Path
 from typing import Any
 
 from hovtcs.experiments.case import Case
+from hovtcs.experiments.inputs import received_formulation
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.settings import make_scenario
@@ -34,16 +34,18 @@ class Runner:
 
     def run(self, task: dict[str, Any]) -> dict[str, Any]:
         try:
-            result = self._compiled(task).solve(task["method"], task["seed"] or 0)
+            result = (case := self._compiled(task)).solve(task["method"], task["seed"] or 0)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             self._case = None
             reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             return {"status": "error", "reason": reason[:2000]}
-        return {key: getattr(result, key) for key in _KEPT}
+        return {key: getattr(result, key) for key in _KEPT} | (
+            {} if case.formulation.is_corridor else {"corridor": False}
+        )
 
     def _compiled(self, task: dict[str, Any]) -> Case:
         if self._formulation is None:
-            self._formulation = Formulation(task["path"] and Path(task["path"]), task["source"])
+            self._formulation = received_formulation(task["formulation"])
         if self._case is None or self._case[0] != task["scenario"]:
             scenario = make_scenario(self._formulation.scenario_type, task["scenario"])
             self._case = (task["scenario"], Case(self._formulation, scenario, task["solver"]))
@@ -68,7 +70,7 @@ def main() -> None:
     try:
         while True:
             print(json.dumps(runner.run(json.loads(tasks.get()))), file=answers, flush=True)
-    except BrokenPipeError:
+    except OSError:
         os._exit(0)
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from hovtcs import experiments
-from hovtcs.experiments.cli.terminal import finish, tell, working
+from hovtcs.experiments.cli.terminal import SPELL_OUT, finish, tell, working
 
 app = typer.Typer(
     help="Design carpool lanes and tradable credit schemes.\n\n"
@@ -250,5 +250,5 @@ def main() -> None:
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors=SPELL_OUT)
     app(args=repeat_flags(sys.argv[1:]), prog_name="hovtcs")

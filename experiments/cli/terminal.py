@@ -1,7 +1,10 @@
 """Running a command in a terminal: results to stdout, all else to stderr, and the exit status."""
 
+import codecs
 import contextlib
+import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,6 +13,23 @@ import typer
 
 from hovtcs.experiments.reports.formatting import json_text, printable
 from hovtcs.models.inputs.errors import InputError
+
+SPELL_OUT = "hovtcs.spell_out"
+_SIGNS = {"–": "-", "−": "-", "×": "x", "…": "...", "≤": "<=", "≥": ">="}
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    """For a stream whose code page lacks a character: ρ as rho, and what has no spelling as its escape."""
+    char = error.object[error.start]
+    name, bare = (
+        unicodedata.name(char, ""),
+        unicodedata.normalize("NFKD", char).encode("ascii", "ignore").decode(),
+    )
+    greek = name.rpartition(" ")[2].lower() if name.startswith("GREEK") else ""
+    return _SIGNS.get(char) or greek or bare or ascii(char)[1:-1], error.start + 1
+
+
+codecs.register_error(SPELL_OUT, _spell_out)
 
 
 @contextlib.contextmanager
@@ -57,7 +77,11 @@ def _progress_bar(task: str) -> Iterator[Callable[[int, int], None] | None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, speed_estimate_period=120) as bar:
+    # A descriptor of its own, since number 2 points at the null device while SCIP runs.
+    with (
+        open(os.dup(sys.stderr.fileno()), "w", encoding=sys.stderr.encoding, errors=SPELL_OUT) as terminal,
+        Progress(console=Console(file=terminal), transient=True, speed_estimate_period=120) as bar,
+    ):
         line = bar.add_task(task, total=None)
 
         def show(done: int, total: int, best: float | None = None) -> None:

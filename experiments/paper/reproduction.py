@@ -12,7 +12,14 @@ from hovtcs.experiments.batch.run import run_plan
 from hovtcs.experiments.batch.store import FIGURES, FORMAT_VERSION, REPORT
 from hovtcs.experiments.batch.tables import Row
 from hovtcs.experiments.case import Case
-from hovtcs.experiments.inputs import PathLike, Progress, load_formulation, load_scenario, output_folder
+from hovtcs.experiments.inputs import (
+    ModelLike,
+    PathLike,
+    Progress,
+    load_formulation,
+    load_scenario,
+    output_folder,
+)
 from hovtcs.experiments.paper import tables as paper_tables
 from hovtcs.experiments.paper.figures import charges_figure, sweep_figures
 from hovtcs.experiments.reports.formatting import write_csv
@@ -54,7 +61,7 @@ def reproduce(
     out: PathLike,
     *,
     quick: bool = False,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,

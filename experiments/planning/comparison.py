@@ -1,10 +1,14 @@
 """What `compare` returns."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hovtcs.experiments.reports.formatting import counted
+from hovtcs.solvers import views
 from hovtcs.solvers.result import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 GENERAL = "General lanes"
 
@@ -40,6 +44,24 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The rows of `compare.csv`."""
+        import pandas as pd
+
+        return pd.DataFrame(map(flat, self.alternatives), list(map(title, self.alternatives)))
+
+    def _repr_html_(self) -> str:
+        frame = self.to_frame()
+        shown = ("status", "best", "objective", "hov_ratio", "toll", "credit_price", "cars")
+        return views.page(self.verdict, frame[[key for key in shown if key in frame]], self.warnings)
+
+
+def flat(alternative: Alternative) -> dict[str, Any]:
+    row: dict[str, Any] = dict(vars(alternative), warnings=" ".join(alternative.warnings) or None)
+    gains = {f"gain[{name}]": gain for name, gain in row.pop("gains").items()}
+    values = row.pop("design") | row.pop("results") | gains
+    return row | {key: value for key, value in values.items() if key not in row}
 
 
 def title(alternative: Alternative) -> str:

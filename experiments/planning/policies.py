@@ -5,6 +5,7 @@ from typing import Any
 
 from hovtcs.experiments.case import Case
 from hovtcs.experiments.inputs import (
+    ModelLike,
     PathLike,
     Progress,
     ScenarioLike,
@@ -38,7 +39,7 @@ def compare(
     method: str = "ga",
     seed: int = 0,
     overrides: Settings | None = None,
-    model: PathLike | None = None,
+    model: ModelLike | None = None,
     solver: str | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,

@@ -3,8 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from hovtcs.experiments.planning.comparison import Alternative, Comparison, title
-from hovtcs.experiments.reports.formatting import MISSING, Replacing, json_text, number, text_table, write_csv
+from hovtcs.experiments.planning.comparison import Alternative, Comparison, flat, title
+from hovtcs.experiments.reports.formatting import (
+    MISSING,
+    Replacing,
+    excel_twin,
+    json_text,
+    number,
+    text_table,
+    write_csv,
+)
 from hovtcs.experiments.reports.summary import paragraph
 from hovtcs.models.contract.agreement import difference
 
@@ -47,13 +55,11 @@ def describe_comparison(comparison: Comparison) -> str:
 def write_comparison(comparison: Comparison, folder: Path) -> None:
     from hovtcs.experiments.reports.pages import Section, write_page
 
-    rows = [_flat(each) for each in comparison.alternatives]
+    rows = [flat(each) for each in comparison.alternatives]
     header = list(dict.fromkeys(key for row in rows for key in row))
-    write_csv(
-        folder / "compare.csv",
-        sorted(header, key=lambda key: "[" in key or key in ("reason", "warnings")),
-        rows,
-    )
+    header.sort(key=lambda key: "[" in key or key in ("reason", "warnings"))
+    write_csv(folder / "compare.csv", header, rows)
+    write_csv(excel_twin(folder / "compare.csv"), header, rows, encoding="utf-8-sig")
     with Replacing(folder / "compare.json") as file:
         file.write(json_text(comparison.to_dict()))
     sections = [
@@ -68,20 +74,13 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
     write_page(folder / "compare.html", "HOV, HOT or credits?", comparison.verdict, sections)
 
 
-def _flat(alternative: Alternative) -> dict[str, Any]:
-    row: dict[str, Any] = dict(vars(alternative), warnings=" ".join(alternative.warnings) or None)
-    gains = {f"gain[{name}]": gain for name, gain in row.pop("gains").items()}
-    values = row.pop("design") | row.pop("results") | gains
-    return row | {key: value for key, value in values.items() if key not in row}
-
-
 def _starred(alternative: Alternative) -> str:
     return title(alternative) + (" *" if alternative.best and alternative.policy != "general" else "")
 
 
 def _table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -> list[list[str]]:
     """Without the columns that no alternative has."""
-    rows = [_flat(each) for each in comparison.alternatives]
+    rows = [flat(each) for each in comparison.alternatives]
     for row in rows:
         row["credit_price"] = row.get("credit_price") if row["policy"] == "credits" else None
     if any(all(_is_objective(row, key) for row in rows) for key in ("total_time", "total_cost")):

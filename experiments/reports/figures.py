@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
@@ -46,7 +46,7 @@ def chart(folder: Path, name: str, x_label: str, y_label: str, height: float = 4
     """Yields a chart to draw on, and saves it as `name`, made safe for a file, on the way out."""
     folder.mkdir(parents=True, exist_ok=True)
     stem = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:120]
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently does not support")
         figure = Figure(figsize=(6.4, height), layout="constrained")
         drawn = Chart(figure.add_subplot(), folder / f"{stem}.png")

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -61,11 +62,25 @@ def csv_cell(value: Any) -> Any:
     return value
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
-    with Replacing(path) as file:
+def write_csv(
+    path: Path,
+    header: Sequence[str],
+    rows: Iterable[Mapping[str, Any]],
+    encoding: str = "utf-8",
+    needed: bool = True,
+) -> Path:
+    with (target := Replacing(path, encoding, needed)) as file:
         writer = csv.writer(file)
         writer.writerow(map(csv_cell, header))
         writer.writerows([csv_cell(row.get(key)) for key in header] for row in rows)
+    return target.path
+
+
+def excel_twin(path: Path) -> Path:
+    """For the copy with a byte-order mark, without which Excel garbles UTF-8, and which programs do
+    not expect.
+    """
+    return path.with_stem(f"{path.stem}_excel")
 
 
 def json_text(data: Any) -> str:
@@ -73,13 +88,17 @@ def json_text(data: Any) -> str:
 
 
 class Replacing:
-    """A text file that takes its name only once it is whole."""
+    """A text file that takes its name only once it is whole.
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._draft = path, path.with_name(f".{path.name}.part")
+    Windows cannot replace a file that is open in Excel. One that is `needed` then gets another `path`.
+    """
+
+    def __init__(self, path: Path, encoding: str = "utf-8", needed: bool = True) -> None:
+        self.path, self._draft = path, path.with_name(f".{path.name}.part")
+        self._encoding, self._needed = encoding, needed
 
     def __enter__(self) -> io.TextIOWrapper:
-        self._file = self._draft.open("w", encoding="utf-8", errors="replace", newline="")
+        self._file = self._draft.open("w", encoding=self._encoding, errors="replace", newline="")
         return self._file
 
     def __exit__(self, failure: object, *_: object) -> None:
@@ -88,6 +107,19 @@ class Replacing:
                 self._file.flush()
                 os.fsync(self._file.fileno())
             if failure is None:
-                self._draft.replace(self._path)
+                self._take_name()
         finally:
             self._draft.unlink(missing_ok=True)
+
+    def _take_name(self) -> None:
+        held, spare = self.path, self.path.with_stem(f"{self.path.stem}.new")
+        try:
+            self._draft.replace(held)
+        except PermissionError:
+            if not held.is_file():
+                raise
+            if self._needed:
+                self.path = self._draft.replace(spare)
+                warnings.warn(
+                    f"{held} is open in another program, so it is out of date. See {spare.name}.", stacklevel=2
+                )

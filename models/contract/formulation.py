@@ -1,9 +1,11 @@
 """Loading a formulation file and building its model, with errors that point at the user's line."""
 
 import contextlib
+import functools
 import hashlib
 import itertools
 import logging
+import os
 import sys
 import traceback
 import types
@@ -11,8 +13,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from hovtcs.models.contract.neighbours import Neighbours
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.models.inputs.files import read_bytes, read_text
+from hovtcs.models.inputs.files import read_text
 from hovtcs.models.inputs.scenario import CLASS_DEFAULTS, Scenario
 from hovtcs.models.inputs.settings import scenario_type
 
@@ -25,72 +28,87 @@ _module_numbers = itertools.count()
 class Formulation:
     """A user's file, or without one the built-in corridors. `source` stands in for a file that is elsewhere."""
 
+    is_corridor = True  # whether its last build read any built-in key
+
     def __init__(self, path: Path | None = None, source: str | None = None) -> None:
-        self.path = path
-        self.source = source
+        self.path, self.name = path, path.name if path else None
         self.scenario_type = Scenario
         if path is None:
-            self._digested = [PAPER_FILE.read_bytes(), REAL_FILE.read_bytes()]
+            self._digested = [[PAPER_FILE.read_bytes(), REAL_FILE.read_bytes()]]
             return
-        self._folder = path.resolve().parent
-        self.source = read_text(path) if source is None else source
+        self._source = read_text(path) if source is None else source
+        self._neighbours = Neighbours(path.resolve().parent)
         self._module = types.ModuleType(f"hovtcs_formulation_{next(_module_numbers)}")
         self._module.__file__ = str(path)
         sys.modules[self._module.__name__] = self._module  # dataclasses look their module up
-        before = set(sys.modules)
         with self._users_code():
-            exec(compile(self.source, str(path), "exec"), self._module.__dict__)
+            exec(compile(self._source, str(path), "exec"), self._module.__dict__)
             self.scenario_type = scenario_type(getattr(self._module, "PARAMETERS", {}))
-        self._digested = [self.source.encode(), *self._forget_neighbours(set(sys.modules) - before)]
+        # A stored sweep may have hashed only the modules beside the file, or none that were imported already.
+        parts = (self._neighbours.texts(self._source), self._neighbours.texts_beside(), [])
+        self._digested = [[self._source.encode(), *texts] for texts in parts]
         if not callable(getattr(self._module, "build", None)):
             raise InputError(f"{path} has no function build(scenario). Start from `hovtcs new FILE.py`.")
 
     @property
     def sha256(self) -> str:
-        return hashlib.sha256(b"\0".join(self._digested)).hexdigest()
+        return _digest(self._digested[0])
+
+    def had(self, digest: str) -> bool:
+        """Whether a sweep's stored digest is this formulation's."""
+        return digest in map(_digest, self._digested)
+
+    @functools.cached_property
+    def shipped(self) -> dict[str, Any]:
+        """All that another process needs to load it, as JSON."""
+        return self._shipped() | {"search_path": [os.path.abspath(folder) for folder in sys.path]}
 
     def build(self, scenario: Scenario) -> tuple[Any, list[str]]:
         """The Pyomo model, and the keys that were changed from their defaults but that it never read."""
-        if self.path is None:
+        if self.name is None:
             from hovtcs.models import corridor, real_corridor
 
             return (real_corridor if scenario.beyond_paper else corridor).build(scenario), scenario.overridden
         watched = _Watched(scenario)
-        with self._users_code():
-            model = self._module.build(watched)
+        model = self._built(watched)
+        self.is_corridor = bool(watched._read & Scenario.model_fields.keys() - set(scenario.own_keys))
         fields = type(scenario).model_fields
         changed = [key for key, field in fields.items() if key != "ga" and scenario[key] != field.default]
         return model, [key for key in changed if key not in watched._read]
 
-    def _forget_neighbours(self, imported: set[str]) -> list[bytes]:
-        """The text of modules imported from beside the file, unloaded so that an edit to one is seen."""
-        texts = []
-        for name in sorted(imported):
-            file = getattr(sys.modules[name], "__file__", None)
-            home = self._folder / name.partition(".")[0]
-            if file and (Path(file) == home.with_suffix(".py") or home in Path(file).parents):
-                texts.append(read_bytes(Path(file)))
-                del sys.modules[name]
-        return texts
+    def _shipped(self) -> dict[str, Any]:
+        return {"path": str(self.path), "source": self._source} if self.path else {}
+
+    def _built(self, scenario: Any) -> Any:
+        with self._users_code():
+            return self._module.build(scenario)
 
     @contextlib.contextmanager
     def _users_code(self) -> Iterator[None]:
-        sys.path.append(str(self._folder))
-        # Pyomo logs each error before it raises it, and stdout is kept for results.
-        quiet = logging.getLogger("pyomo.core")
-        quiet.addFilter(_below_error)
-        try:
-            with contextlib.redirect_stdout(sys.stderr):
-                yield
-        except (Exception, SystemExit) as error:
-            frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename == str(self.path)]
-            line = frames[-1].lineno if frames else getattr(error, "lineno", None)
-            place = f"{self.path}, line {line}" if line else str(self.path)
-            what = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            raise InputError(f"{place}: {what}") from error
-        finally:
-            quiet.removeFilter(_below_error)
-            sys.path.remove(str(self._folder))
+        with self._neighbours.importable(), users_errors(str(self.path), str(self.path)):
+            yield
+
+
+@contextlib.contextmanager
+def users_errors(file: str, name: str) -> Iterator[None]:
+    """Any error as an InputError at its line of `file`."""
+    # Pyomo logs each error before it raises it, and stdout is kept for results.
+    quiet = logging.getLogger("pyomo.core")
+    quiet.addFilter(_below_error)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except (Exception, SystemExit) as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        line = frames[-1].lineno if frames else getattr(error, "lineno", None)
+        what = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{name}, line {line}: {what}" if line else f"{name}: {what}") from error
+    finally:
+        quiet.removeFilter(_below_error)
+
+
+def _digest(texts: list[bytes]) -> str:
+    return hashlib.sha256(b"\0".join(texts)).hexdigest()
 
 
 class RealCorridor(Formulation):

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -84,6 +84,8 @@ class Scenario(Keys):
     max_managed_time: Positive | None = Field(default=None, title="Longest managed-lane time [min]")
     classes: list[ClassKeys] = Field(default=[], title="Classes")
     ga: GaSettings = GaSettings()
+
+    own_keys: ClassVar[tuple[str, ...]] = ()  # a formulation's `PARAMETERS`
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

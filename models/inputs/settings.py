@@ -1,9 +1,10 @@
 """From what users type to a checked scenario, or to a message that names the key."""
 
+import difflib
 import keyword
 import tomllib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal, get_origin
 
 from pydantic import Field, ValidationError, create_model
 
@@ -35,11 +36,25 @@ def scenario_type(parameters: object) -> type[Scenario]:
         else:
             raise InputError(f"PARAMETERS: the default of '{name}' must be a number, text, a bool or None.")
         fields[name] = (kind, Field(default, title=name))
-    return create_model("Scenario", __base__=Scenario, **fields) if fields else Scenario
+    if not fields:
+        return Scenario
+    extended = create_model("Scenario", __base__=Scenario, **fields)
+    extended.own_keys = tuple(fields)
+    return extended
 
 
 def known_keys(kind: type[Scenario]) -> list[str]:
     return [key for key in kind.model_fields if key != "ga"] + [f"ga.{k}" for k in GaSettings.model_fields]
+
+
+def key_suggestion(word: str, kind: type[Scenario]) -> str:
+    """A formulation with keys of its own is not offered all of the corridor's."""
+    own = suggestion(word, kind.own_keys)
+    if kind.own_keys and (
+        own.startswith("Did") or not difflib.get_close_matches(word.lower(), known_keys(kind), cutoff=0.75)
+    ):
+        return own
+    return suggestion(word, known_keys(kind))
 
 
 def flatten(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,10 +88,16 @@ def make_scenario(kind: type[Scenario], values: Mapping[str, Any], where: str = 
     known = known_keys(kind)
     for key, value in flatten(values).items():
         if key not in known:
-            raise InputError(f"{where}Unknown key {brief(key)}. {suggestion(str(key), known)}")
+            raise InputError(f"{where}Unknown key {brief(key)}. {key_suggestion(str(key), kind)}")
         value = plain(value)
         if key in kind.model_fields and kind.model_fields[key].default is None and str(value).lower() == "none":
             value = None  # TOML has no word for it
+        if (
+            isinstance(value, str)
+            and key in kind.model_fields
+            and get_origin(kind.model_fields[key].annotation) is Literal
+        ):
+            value = value.strip().lower()
         if key.startswith("ga."):
             nested.setdefault("ga", {})[key[3:]] = value
         else:

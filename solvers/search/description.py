@@ -8,6 +8,7 @@ from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import Result
+from hovtcs.solvers.search.detail import detail_of
 
 _TIED = (
     "The equilibrium is not unique: some followers are tied between options. This is the leader's best case "
@@ -28,7 +29,7 @@ def describe(follower: Follower, space: DesignSpace, response: Response) -> Resu
         status="ok",
         objective=follower.problem.sense * response.objective + 0.0,
         design=space.named(design),
-        results=outcomes.table("report", design, state),
+        results=(results := outcomes.table("report", design, state)),
         identified=outcomes.table("identified", design, state),
         residual=response.residual,
         regret=response.regret,
@@ -36,6 +37,7 @@ def describe(follower: Follower, space: DesignSpace, response: Response) -> Resu
         warnings=raised("warnings"),
         notes=raised("notes"),
         labels=follower.problem.labels,
+        _detail=detail_of(follower, response, results),
     )
     if nonconvex := follower.nonconvexity(response):
         reason = (

@@ -1,0 +1,106 @@
+"""A digest of a function or a model in memory, which is the same in another process until it is changed."""
+
+import contextlib
+import hashlib
+import io
+import sys
+import types
+from pathlib import Path
+from typing import Any
+
+from hovtcs.models.contract.neighbours import is_users
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
+
+
+class Fingerprint:
+    """It follows all that a function refers to, down to installed libraries, which count by their names."""
+
+    def __init__(self, value: Any) -> None:
+        self.modules: dict[str, types.ModuleType] = {}  # the user's own, of those that were met
+        self._seen: dict[int, Any] = {}
+        self.sha256 = self._digest(value)
+
+    def _digest(self, value: Any) -> str:
+        if isinstance(value, _PLAIN):
+            return repr(value)
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, "cycle"
+            parts = [part if type(part) is _Done else self._digest(part) for part in self._parts(value)]
+            self._seen[id(value)] = value, hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()
+        return self._seen[id(value)][1]
+
+    def _parts(self, value: Any) -> list[Any]:
+        if isinstance(value, types.CodeType):
+            return [value.co_code, value.co_names, value.co_consts]
+        if isinstance(value, types.ModuleType):
+            if not self._is_users(value.__name__):
+                return [value.__name__]
+            with contextlib.suppress(OSError, TypeError, KeyError):
+                return [Path(vars(value)["__file__"]).read_bytes(), _public(value)]
+            return [_public(value)]
+        if isinstance(value, types.FunctionType | type):
+            if "<" not in value.__qualname__ and not self._is_users(value.__module__):
+                return [value.__module__, value.__qualname__]
+            return [value.__bases__, _public(value)] if isinstance(value, type) else _function_parts(value)
+        if isinstance(value, set | frozenset):
+            return [_Done(digest) for digest in sorted(map(self._digest, value))]
+        if isinstance(value, dict | list | tuple):
+            return [type(value).__name__, *(value.items() if isinstance(value, dict) else value)]
+        if isinstance(value, property | staticmethod | classmethod):
+            return [getattr(value, "fget", None), getattr(value, "__func__", None)]
+        if hasattr(value, "component_objects") and hasattr(value, "pprint"):
+            value.pprint(ostream=(text := io.StringIO()))
+            return [text.getvalue(), getattr(value, "coding", None), getattr(value, "paper_coding", None)]
+        if type(value).__module__.startswith("pandas") and hasattr(value, "to_csv"):
+            return [value.to_csv()]
+        try:
+            reduced = value.__reduce_ex__(4)
+        except Exception:
+            return [type(value)]
+        if isinstance(reduced, str):
+            return [reduced]
+        return [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
+
+    def _is_users(self, name: str | None) -> bool:
+        if name not in sys.modules or name == "__main__":
+            return True
+        if own := is_users(name, vars(sys.modules[name]).get("__file__")):
+            self.modules[name] = sys.modules[name]
+        return own
+
+
+class _Done(str):
+    pass
+
+
+def _public(space: Any) -> dict[str, Any]:
+    return {name: value for name, value in sorted(vars(space).items()) if name[:2] != "__" or callable(value)}
+
+
+def _function_parts(function: types.FunctionType) -> list[Any]:
+    names, codes = set[str](), [function.__code__]
+    for code in codes:
+        names |= set(code.co_names)
+        codes += [each for each in code.co_consts if isinstance(each, types.CodeType)]
+    used = {
+        name: function.__globals__[name]
+        for name in sorted(names & _globals_read(codes))
+        if name in function.__globals__
+    }
+    cells = []
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):
+            cells.append(cell.cell_contents)
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, used, cells, vars(function)]
+
+
+def _globals_read(codes: list[types.CodeType]) -> set[str]:
+    import dis
+
+    return {
+        each.argval
+        for code in codes
+        for each in dis.get_instructions(code)
+        if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    }

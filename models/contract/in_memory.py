@@ -1,0 +1,109 @@
+"""A formulation that is a Python object: a `ConcreteModel`, or a function of the scenario."""
+
+import base64
+import contextlib
+import functools
+import inspect
+import os
+import pickle
+import struct
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+
+from hovtcs.models.contract.fingerprint import Fingerprint
+from hovtcs.models.contract.formulation import Formulation, users_errors
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.settings import scenario_type
+
+
+class InMemory(Formulation):
+    """A function's `PARAMETERS` are its own attribute, or else those beside it in its module or notebook."""
+
+    def __init__(self, given: Any, parameters: Any = None) -> None:
+        self.path, self._given = None, given
+        is_model = isinstance(given, pyo.ConcreteModel)
+        function = given.func if isinstance(given, functools.partial) else given
+        self.name = given.name if is_model else getattr(function, "__name__", type(function).__name__)
+        self._file = getattr(getattr(function, "__code__", None), "co_filename", self.name)
+        if parameters is None and not is_model:
+            _require_one_argument(given, self.name)
+            beside = getattr(function, "__globals__", {}).get("PARAMETERS", {})
+            parameters = getattr(given, "PARAMETERS", getattr(function, "PARAMETERS", beside))
+        self._parameters = parameters or {}
+        self.scenario_type = scenario_type(self._parameters)
+
+    @property
+    def sha256(self) -> str:
+        return self._fingerprint.sha256
+
+    def had(self, digest: str) -> bool:
+        return digest == self.sha256
+
+    @functools.cached_property
+    def _fingerprint(self) -> Fingerprint:
+        return Fingerprint([self._given, self._parameters])
+
+    def _shipped(self) -> dict[str, Any]:
+        """The user's modules go by value, so that a worker has just what the caller has."""
+        import cloudpickle
+
+        modules = self._fingerprint.modules.values()
+        for module in filter(_is_stale, modules):
+            warnings.warn(
+                f"{module.__file__} was edited after it was imported. Reload it to use the edit.", stacklevel=2
+            )
+        for by_value in (modules, ()):
+            with contextlib.ExitStack() as stack:
+                for module in by_value:
+                    if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                        cloudpickle.register_pickle_by_value(module)
+                        stack.callback(cloudpickle.unregister_pickle_by_value, module)
+                try:
+                    return {
+                        "pickled": base64.b64encode(cloudpickle.dumps((self._given, self._parameters))).decode()
+                    }
+                except Exception as error:
+                    failure = error
+        raise InputError(
+            f"The model {self.name} cannot be sent to other processes: {failure}. Make that object inside the "
+            "function, or put the model in a file."
+        )
+
+    @classmethod
+    def received(cls, pickled: str) -> "InMemory":
+        return cls(*pickle.loads(base64.b64decode(pickled)))
+
+    def _built(self, scenario: Any) -> Any:
+        with self._users_code():
+            model = self._given if isinstance(self._given, pyo.ConcreteModel) else self._given(scenario)
+            # A function may hand out a model that it keeps.
+            return model.clone() if isinstance(model, pyo.ConcreteModel) else model
+
+    @contextlib.contextmanager
+    def _users_code(self) -> Iterator[None]:
+        with users_errors(self._file, self.name):
+            yield
+
+
+def _require_one_argument(function: Any, name: str) -> None:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        raise InputError(f"The model {name} must take one argument, the scenario: def build(s).") from None
+    except ValueError:
+        pass
+
+
+def _is_stale(module: Any) -> bool:
+    """Its cached bytecode has the time and size that the file had when it was last imported."""
+    with (
+        contextlib.suppress(OSError, TypeError, AttributeError, struct.error),
+        open(module.__cached__, "rb") as cached,
+    ):
+        flags, seconds, size = struct.unpack("<4xIII", cached.read(16))
+        now = os.stat(module.__file__)
+        return not flags and (seconds, size) != (int(now.st_mtime) % 2**32, now.st_size % 2**32)
+    return False

@@ -10,6 +10,7 @@ from typing import Any, Self
 from hovtcs.experiments.inputs import received_formulation
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
 from hovtcs.models.inputs.settings import make_scenario
 from hovtcs.solvers.api import Compiled, Watch

@@ -56,7 +56,7 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
                 continue
             if isinstance(cell, Uncalculated):
                 raise InputError(
-                    f"{place}: the formula {brief(cell)} was never calculated. Open the book in Excel and save it, "
+                    f"{place}: the formula {brief(cell)} was never calculated. Save the book from Excel, "
                     "or type the value."
                 )
             if column in remarks:

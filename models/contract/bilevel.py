@@ -291,8 +291,8 @@ def _require_blocks(model: Any) -> None:
     for each in model.component_objects(active=True):
         if each.ctype is pyo.SOSConstraint and not within(each, model.upper):
             raise InputError(
-                f"{each.name} is a SOSConstraint, which only `upper` may have. For a convex Piecewise cost of the "
-                'follower, use pw_constr_type="LB", which needs none.'
+                f"{each.name} is a SOSConstraint, which only `upper` may have. For a convex Piecewise cost "
+                'of the follower, use pw_constr_type="LB", which needs none.'
             )
         if each.ctype.__name__ in ("LogicalConstraint", "Disjunction"):
             raise InputError(

@@ -45,7 +45,7 @@ class Formulation:
             exec(compile(self._source, str(path), "exec"), self._module.__dict__)
             self.scenario_type = scenario_type(getattr(self._module, "PARAMETERS", {}))
         # A stored sweep may have hashed only the modules beside the file, or none that were imported already.
-        parts = (self._neighbours.texts(self._source), self._neighbours.texts_beside(), [])
+        parts = [self._neighbours.texts(self._source), self._neighbours.texts_beside(), []]
         self._digested = [[self._source.encode(), *texts] for texts in parts]
         if not callable(getattr(self._module, "build", None)):
             raise InputError(f"{path} has no function build(scenario). Start from `hovtcs new FILE.py`.")

@@ -84,7 +84,7 @@ class InMemory(Formulation):
 
     @contextlib.contextmanager
     def _users_code(self) -> Iterator[None]:
-        with users_errors(self._file, self.name):
+        with users_errors(str(self._file), str(self.name)):
             yield
 
 

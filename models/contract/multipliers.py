@@ -50,8 +50,8 @@ def sign_advice(model: Any, variable: Any) -> str:
     for constraint, named, sign in named_multipliers(model):
         if named is variable and sign > 0 and constraint.equality:
             return (
-                f". Its sign is that of the follower's gain as the right-hand side of {constraint.name} rises, so a "
-                "price from supply == demand is negative. For the other sign, write "
+                f". Its sign is that of the follower's gain as the right-hand side of {constraint.name} "
+                "rises, so a price from supply == demand is negative. For the other sign, write "
                 f"m.multiplier[m.{constraint.name}] = -m.{variable.name}"
             )
     return ""

@@ -69,9 +69,9 @@ class Neighbours:
         waiting = [source.encode(), *map(read_bytes, files.values())]
         while waiting:
             for name in _imported_by(waiting.pop()) - files.keys():
-                if (file := self._located(name)) is not None:
-                    files[name] = file
-                    waiting.append(read_bytes(file))
+                if (found := self._located(name)) is not None:
+                    files[name] = found
+                    waiting.append(read_bytes(found))
         return [read_bytes(files[name]) for name in sorted(files)]
 
     def _file(self, name: str) -> str | None:

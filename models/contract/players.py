@@ -68,7 +68,7 @@ class Players:
                 slopes = reverse_sd(lagrangian)
             except Exception as error:
                 raise InputError(
-                    f"Pyomo cannot differentiate the problem of {player.source.name}: {error}. Rewrite that part "
+                    f"Pyomo cannot differentiate the problem of {player.source.name}: {error}. Rewrite it "
                     "with + - * / **, exp, log, sqrt, sin or cos."
                 ) from error
             for variable in (each for each in variables_in([lagrangian]) if self.owner(each) is player):

@@ -45,7 +45,7 @@ class _Search:
         space = DesignSpace(problem, follower.unset, problem.coding if refined else problem.paper_coding)
         space.require_ranges()
         self._refined, self._rng, self._effort = refined, np.random.default_rng(seed), _effort(follower)
-        defaults = _defaults(space.gene_count, self._effort, share) if refined else Paper()
+        defaults = _defaults(space, self._effort, share) if refined else Paper()
         self._operators = operators = replace(defaults, **given)
         self._generations = operators.generations if space.gene_count else 0
         self._budget = operators.population * (self._generations + 1)
@@ -92,11 +92,12 @@ class _Search:
 def _effort(follower: Follower) -> float:
     """Roughly what a solve costs against the corridor's. A count, unlike a time, is the same on every run."""
     size = follower.conditions.size
-    return max(1.0, size / 50 if follower.levels.is_linear else (size / 40) ** 1.3)
+    branches = (follower.unset & follower.completion.integer).any()
+    return max(5.0 if branches else 1.0, size / 50 if follower.levels.is_linear else (size / 40) ** 1.3)
 
 
-def _defaults(gene_count: int, effort: float, share: float) -> Differential:
-    beyond = max(0, gene_count - 3)
+def _defaults(space: DesignSpace, effort: float, share: float) -> Differential:
+    beyond = max(0.0, space.gene_count - np.count_nonzero(space.levels == 2) / 2 - 3)
     population = max(8, 2 * round(min(16 + 2 * beyond, 48) / effort**0.3))
-    solves = share * min(2048 + 1024 * beyond, 12_000) / effort
+    solves = share * min(2048 + 768 * beyond, 10_000) / effort
     return Differential(population=population, generations=max(4, round(solves / population)))

@@ -27,7 +27,7 @@ _MOST_RELAXED = 100  # pairs
 _FEW_GENES = 3
 # Counts of nodes, unlike a time, give the same on every run.
 _NODES_IF_QUADRATIC, _NODES = 10_000, 1000
-_BRANCHING_SECONDS = 60.0
+_SECONDS_IF_LINEAR, _SECONDS = 60.0, 10.0
 
 
 def run_mpec(follower: Follower, watch: Watch) -> Result:
@@ -133,7 +133,8 @@ class _Search:
         self._watch.check()
         if not nodes or not (optimality := exact_conditions(follower)):
             return False
-        options = {"limits/totalnodes": nodes, "limits/time": min(_BRANCHING_SECONDS, self._watch.seconds_left)}
+        seconds = _SECONDS_IF_LINEAR if follower.levels.is_linear else _SECONDS
+        options = {"limits/totalnodes": nodes, "limits/time": max(0.0, min(seconds, self._watch.seconds_left))}
         try:
             outcome = branch(follower, self.space, found.best, optimality, options)
         except Untranslatable:

@@ -58,6 +58,8 @@ def conclude(
         result = result.warned(
             f"The search was stopped early by the {watch.stopped}. This is its best design so far."
         )
+    if not watch.stopped:
+        watch.tell(1.0, result.objective)
     infeasible = tally[Standing.INFEASIBLE] + tally[Standing.BREAKS_UPPER]
     return replace(result, infeasible_designs=infeasible, failed_designs=failed, stopped_early=watch.stopped)
 

@@ -44,7 +44,7 @@ def branch(
     for variable, whole in zip(m.x.values(), space.integer, strict=True):
         if whole:
             variable.domain = pyo.Integers
-    if optimality == "kkt" and follower.problem.is_program:
+    if optimality == "kkt":
         duality, m.no_gap = Duality(single), pyo.ConstraintList()
         for gap in duality.gaps():
             m.no_gap.add(gap <= 0)

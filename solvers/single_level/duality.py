@@ -65,7 +65,8 @@ class Duality:
             for key, value in (term for i in members if i < len(self._pairs) for term in zeros[i].items()):
                 total[key] += value
             equations = [zeros[i] for i in members if i >= len(self._pairs)]
-            if (terms := _cancelled(total, equations, self._is_payment)) and any(terms):
+            paid = any(len(key) == 2 and self._is_payment(key) for key in total)
+            if (terms := _cancelled(total, equations, self._is_payment) if paid else total) and any(terms):
                 yield self._expression(terms)
 
     def _is_payment(self, key: tuple[int, ...]) -> bool:

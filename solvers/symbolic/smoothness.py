@@ -28,8 +28,8 @@ def require_smooth(levels: Levels) -> None:
             if jumps:
                 raise InputError(
                     f"The follower is not smooth at {str(node)[:200]}, in {owner}. Only the abs() of a linear "
-                    "expression that it wants small is rewritten. For max(a, b), minimise a new variable t with "
-                    "t >= a and t >= b. A kink that bends the other way makes the follower non-convex."
+                    "expression that it wants small is rewritten. For max(a, b), minimise a new variable t "
+                    "with t >= a and t >= b. A kink that bends the other way makes the follower non-convex."
                 )
 
 

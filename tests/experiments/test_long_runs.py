@@ -71,8 +71,8 @@ def test_progress_can_have_the_best_value():
     seen = []
     result = solve({"policy": "hov"}, progress=lambda done, total, best: seen.append((done / total, best)))
     shares, bests = zip(*seen, strict=True)
-    assert list(shares) == sorted(shares) and list(bests) == sorted(bests, reverse=True)
-    assert bests[-1] == approx(result.objective)
+    assert list(shares) == sorted(shares) and list(bests[:-1]) == sorted(bests[:-1], reverse=True)
+    assert seen[-1] == (1, result.objective)
 
 
 @pytest.mark.slow

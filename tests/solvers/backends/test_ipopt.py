@@ -117,3 +117,64 @@ def test_an_unknown_solver_is_bad_input(hovtcs):
     run = hovtcs("solve", "--solver", "nonesuch")
     assert (run.code, run.out) == (2, "")
     assert "'nonesuch' is not available" in run.err
+
+
+def one_variable(start=1.0):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=start)
+    m.goal = pyo.Objective(expr=m.x - 2 * pyo.log(m.x))
+    return m
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"options": {"max_iter": "100", "tol": "1e-9", "halt_on_ampl_error": "yes", "OF_mu_init": 0.01}},
+        {"options_string": "max_iter=50 mu_strategy=adaptive"},
+        {"suffixes": ["dual"], "report_timing": False, "keepfiles": True, "symbolic_solver_labels": True},
+    ],
+)
+def test_what_scripts_pass_to_ipopt(keywords):
+    m, solver = one_variable(), pyo.SolverFactory("casadi_ipopt", solver_io="nl")
+    assert solver.solve(m, **keywords).solver.time > 0 and m.x.value == approx(2)
+    assert solver.version() >= (3, 14) and not solver.warm_start_capable()
+
+
+def test_a_log_file_and_a_named_bad_option(tmp_path):
+    solver = pyo.SolverFactory("casadi_ipopt")
+    solver.solve(one_variable(), logfile=tmp_path / "ipopt.log")
+    assert "Optimal Solution Found" in (tmp_path / "ipopt.log").read_text()
+    solver.set_options("max_iter=many")
+    with pytest.raises(ValueError, match="max_iter = 'many'"):
+        solver.solve(one_variable())
+
+
+def test_a_poor_ending_warns_and_an_error_raises(caplog):
+    solver = pyo.SolverFactory("casadi_ipopt")
+    results = solver.solve(one_variable(), options={"max_cpu_time": 1e-9})
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit
+    assert "warning status" in caplog.text
+    caplog.clear()
+    for m, options in ((one_variable(-1.0), {}), (one_variable(), {"linear_solver": "ma27"})):
+        with pytest.raises(ValueError, match="bad status: error"):
+            solver.solve(m, options=options)
+        assert solver.solve(m, options=options, load_solutions=False).solver.status == pyo.SolverStatus.error
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_a_warm_start_from_multipliers(tmp_path, sense):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 1), initialize=0.5)
+    m.goal = pyo.Objective(
+        expr=int(sense) * sum((m.x[i] - t) ** 2 for i, t in enumerate((-3, 2, 9))), sense=sense
+    )
+    m.room = pyo.Constraint(expr=sum(m.x.values()) <= 1.5)
+    for name in ("dual", "ipopt_zL_out", "ipopt_zU_out", "ipopt_zL_in", "ipopt_zU_in"):
+        m.add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT_EXPORT))
+    solver = pyo.SolverFactory("casadi_ipopt")
+    solver.solve(m)
+    m.ipopt_zL_in.update(m.ipopt_zL_out), m.ipopt_zU_in.update(m.ipopt_zU_out)
+    warm = "warm_start_init_point=yes warm_start_bound_push=1e-9 warm_start_mult_bound_push=1e-9 mu_init=1e-9"
+    solver.solve(m, options_string=warm, logfile=tmp_path / "log")
+    first = next(line for line in (tmp_path / "log").read_text().splitlines() if line.startswith("   0 "))
+    assert float(first.split()[3]) < 1e-6  # the dual infeasibility

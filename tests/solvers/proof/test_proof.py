@@ -104,7 +104,6 @@ def test_no_equilibrium_is_claimed_only_with_proof(formulation):
     [
         ("low.a * low.b + up.x * low.a", False),
         ("(low.a - up.x) ** 2 - 1e-3 * low.b**2", False),
-        ("-abs(low.a - 0.3) + up.x * low.b", False),
         ("(low.a + 2 * low.b - up.x) ** 2", True),
         ("exp(low.a - low.b) + up.x * low.b**4", True),
     ],

@@ -4,7 +4,7 @@ BIN := .venv/bin
 SOURCES := pyproject.toml $(shell find models solvers experiments -type d -not -name __pycache__)
 INSTALL := $(BIN)/python -m pip install --quiet --config-settings editable_mode=strict --editable
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint lowest benchmark
 
 run: .venv/installed
 	@$(BIN)/hovtcs crosscheck $(ARGS)
@@ -18,6 +18,15 @@ lint: .venv/installed-dev
 	$(BIN)/mypy -p hovtcs.models -p hovtcs.solvers -p hovtcs.experiments
 	$(BIN)/mypy benchmarks
 	$(BIN)/lint-imports --no-cache
+
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/constraints.txt .
+	.venv-lowest/bin/hovtcs crosscheck > .venv-lowest/main.txt
+	grep "certified global" .venv-lowest/main.txt
+	.venv-lowest/bin/hovtcs solve --set commuters=12000 lanes=4 --plot .venv-lowest/out
+	.venv-lowest/bin/hovtcs compare --set lanes=2 --out .venv-lowest/out
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -56,7 +56,7 @@ def page(heading: str, frame: Any, remarks: Iterable[str | None]) -> str:
 
 
 def plot(result: Any, name: str | None, axes: Any) -> Any:
-    import matplotlib
+    import matplotlib.pyplot as plt
     import pandas as pd
 
     if name is not None:
@@ -71,10 +71,15 @@ def plot(result: Any, name: str | None, axes: Any) -> Any:
             f"There is nothing to plot: the result is {result.status}. {result.reason or ''}".strip()
         )
     is_history = name is None and bool(result.history)
-    with matplotlib.rc_context({"text.usetex": False, "text.parse_math": False}):
+    # Outside the settings, whose end would undo what a notebook's backend sets as it starts.
+    figure = plt.figure(layout="constrained") if axes is None else axes.figure
+    with plt.rc_context({"text.usetex": False, "text.parse_math": False}):
         kind = "line" if is_history or len(frame) > _MOST_SHOWN else "bar"
         axes = frame.plot(
-            kind=kind, ax=axes, legend=frame.shape[1] > 1, rot=0 if kind == "line" or len(frame) < 7 else 90
+            kind=kind,
+            ax=axes or figure.add_subplot(),
+            legend=frame.shape[1] > 1,
+            rot=0 if kind == "line" or len(frame) < 7 else 90,
         )
         axes.set_ylabel(
             result.labels.get("objective") if is_history else result.labels.get(name, name or "Design")

@@ -66,11 +66,13 @@ def test_the_tutorial(hovtcs, tmp_path):
 
 def test_the_readmes_python(capsys):
     exec(next(text for kind, text in blocks(ROOT / "README.md") if kind == "python"), {})
-    assert "0.34109" in capsys.readouterr().out
+    assert capsys.readouterr().out == "ok 25.0 {'toll': 5.0}\n"
 
 
 def test_the_smallest_formulation_and_the_pyomo_solver(tmp_path):
-    smallest, with_solver = (text for kind, text in blocks(ROOT / "docs/formulations.md") if kind == "python")
+    smallest, with_solver = (
+        blocks(ROOT / f"docs/{page}.md")[place][1] for page, place in (("formulations", 0), ("python", -1))
+    )
     (tmp_path / "toll.py").write_text(smallest)
     assert solve(model=tmp_path / "toll.py", method="mpec").objective == approx(25)
     names = {}

@@ -56,8 +56,8 @@ def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) ->
                 continue
             if isinstance(cell, Uncalculated):
                 raise InputError(
-                    f"{place}: the formula {brief(cell)} was never calculated. Save the book from Excel, "
-                    "or type the value."
+                    f"{place}: the formula {brief(cell)} was never calculated, so it is not a number. "
+                    "Save the book from Excel, or type the value."
                 )
             if column in remarks:
                 texts[remarks[column]] = str(plain(cell)).strip()

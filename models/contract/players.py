@@ -26,8 +26,9 @@ class Players:
         self.adopted = ComponentMap()  # variables that a rewriting has added, with their players
         for objective in objectives:
             if id(block := objective.parent_block()) in self._by_block:
+                count = sum(each.parent_block() is block for each in objectives)
                 raise InputError(
-                    f"`{block.name}` has more than one active objective. Give it exactly one; or for several "
+                    f"`{block.name}` has {count} active objectives. Give it exactly one; or for several "
                     "followers, give each a Block in `lower` with its own variables and objective."
                 )
             self._by_block[id(block)] = Player(objective, int(objective.sense) * objective.expr)

@@ -30,8 +30,7 @@ class Candidates:
         self.start = conditions.poles.inside(self._levels.start)
 
     def defined(self, designs: Array, points: Array) -> Array:
-        objectives, _, rows, _ = self._levels.first_order(designs, points)
-        return np.isfinite(objectives[:, 0]) & np.isfinite(rows).all(axis=1)
+        return np.all(np.isfinite(np.hstack(self._levels.first_order(designs, points))), axis=1)
 
     def from_cold(self, designs: Array) -> Attempt:
         return self.nlp.solve(designs, np.tile(self.start, (len(designs), 1)), self._levels.usual)

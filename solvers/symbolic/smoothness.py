@@ -29,7 +29,7 @@ def require_smooth(levels: Levels) -> None:
                 raise InputError(
                     f"The follower is not smooth at {str(node)[:200]}, in {owner}. Only the abs() of a linear "
                     "expression that it wants small is rewritten. For max(a, b), minimise a new variable t "
-                    "with t >= a and t >= b. A kink that bends the other way makes the follower non-convex."
+                    "with t >= a and t >= b. One that bends the other way is not convex (non-convex)."
                 )
 
 

@@ -145,7 +145,8 @@ def test_a_formula_that_xlsxwriter_left_at_0(tmp_path, stored):
 
 
 def test_a_model_that_is_no_corridor_keeps_only_its_released_columns(tmp_path, formulation):
-    body = "up.x, low.y = Var(bounds=(0, s.most)), Var()\nup.f, low.f = Objective(expr=low.y), Objective(expr=(low.y + up.x) ** 2)"
+    body = "up.x, low.y = Var(bounds=(0, s.most)), Var()\n"
+    body += "up.f, low.f = Objective(expr=low.y), Objective(expr=(low.y + up.x) ** 2)"
     sweep({}, tmp_path / "out", model=formulation(body, "PARAMETERS = {'most': 2}"), methods=["mpec"])
     plain, marked = ((tmp_path / f"out/results{end}.csv").read_text("utf-8-sig") for end in ("", "_excel"))
     assert plain.startswith("commuters,") and marked.startswith("most,method,")

@@ -117,6 +117,7 @@ def can_travel(keys, design):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_500_random_corridors_and_designs(seed):
     rng = np.random.default_rng(seed)
     for _ in range(125):
@@ -194,6 +195,7 @@ def test_the_service_floor_binds_when_it_must(method):
     ("name", "policy"),
     [("freeway", "credits"), ("freeway", "hot"), ("lognormal", "credits"), ("transit", "credits")],
 )
+@pytest.mark.slow
 def test_ga_and_mpec_agree_on_the_examples(name, policy):
     keys = tomllib.loads((ROOT / f"examples/{name}.toml").read_text()) | {"policy": policy}
     case = Case(Formulation(), make_scenario(Scenario, keys))

@@ -27,6 +27,7 @@ def test_published_optima(name, tmp_path):
 
 
 @pytest.mark.parametrize("method", ["ga", "mpec"])
+@pytest.mark.slow
 def test_ten_design_variables_with_many_local_optima(method, tmp_path):
     problem = side_by_side(CLARK, 10)
     assert solve(model=problem.write(tmp_path), method=method).objective == approx(problem.best, rel=1e-4)

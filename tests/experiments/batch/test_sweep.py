@@ -80,6 +80,7 @@ def assert_resumes(command, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_grid_gives_tidy_tables_whatever_the_workers(tmp_path):
     experiment = {
         "methods": ["ga", "mpec"],
@@ -184,6 +185,7 @@ def test_a_folder_of_format_1_opens_and_resumes(tmp_path):
     assert (out / "runs.jsonl").read_bytes().startswith(stored) and finished(out) == 2
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results(toy, tmp_path):
     dask, address_file = HOVTCS.replace("bin/hovtcs", "bin/dask"), tmp_path / "scheduler.json"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -206,6 +208,7 @@ def test_a_dask_cluster_gives_the_same_results(toy, tmp_path):
     assert (tmp_path / "cluster/results.csv").read_bytes() == (tmp_path / "local/results.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_reproduce_quickly(tmp_path):
     result = reproduce(tmp_path, quick=True)
     assert result.ok and (result.matched, result.printed) == (17, 18)  # all but the -11.56 of Table 5

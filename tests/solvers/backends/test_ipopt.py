@@ -77,11 +77,12 @@ def test_new_values_reuse_the_compiled_model_and_new_structure_does_not(monkeypa
     assert solved() == approx((3, 5))
 
 
-def test_an_infeasible_model_is_reported():
+def test_an_infeasible_model_is_reported(caplog):
     m = bowl(pyo.minimize)
     m.clash = pyo.Constraint(expr=m.x[0] >= 2)
     ending = pyo.SolverFactory("casadi_ipopt").solve(m).solver.termination_condition
-    assert ending == pyo.TerminationCondition.infeasible
+    assert ending == pyo.TerminationCondition.infeasible and "infeasible" in caplog.text
+    caplog.clear()
 
 
 def test_an_expression_that_cannot_be_translated_is_named():

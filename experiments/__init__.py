@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from hovtcs.experiments.api import check, crosscheck, evaluate, new, solve
     from hovtcs.experiments.batch.run import sweep
     from hovtcs.experiments.batch.store import SweepStopped
+    from hovtcs.experiments.calibration.outcome import Calibration
+    from hovtcs.experiments.calibration.run import calibrate
     from hovtcs.experiments.paper.reproduction import Reproduction, reproduce
     from hovtcs.experiments.planning.comparison import Comparison
     from hovtcs.experiments.planning.policies import compare
@@ -16,14 +18,16 @@ if TYPE_CHECKING:
     from hovtcs.solvers.result import Result
 
 __all__ = [
-    "Comparison", "CrossCheck", "Diagnosis", "InputError", "Reproduction", "Result", "SweepStopped",
-    "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
+    "Calibration", "Comparison", "CrossCheck", "Diagnosis", "InputError", "Reproduction", "Result", "SweepStopped",
+    "calibrate", "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
 ]  # fmt: skip
 
 _HOMES = {
     "experiments.api": ("check", "crosscheck", "evaluate", "new", "solve"),
     "experiments.batch.run": ("sweep",),
     "experiments.batch.store": ("SweepStopped",),
+    "experiments.calibration.outcome": ("Calibration",),
+    "experiments.calibration.run": ("calibrate",),
     "experiments.paper.reproduction": ("Reproduction", "reproduce"),
     "experiments.planning.comparison": ("Comparison",),
     "experiments.planning.policies": ("compare",),

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 from hovtcs.experiments.inputs import received_formulation
+from hovtcs.experiments.reports.formatting import in_currency
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
@@ -29,8 +30,10 @@ class Case:
     ) -> None:
         self.formulation, self.scenario, self.solver = formulation, scenario, solver
         model, unread = formulation.build(scenario)
-        self._warnings = unread_warnings(unread)
+        self.unread, self._warnings = unread, unread_warnings(unread)
         self.problem = Bilevel(model, held)
+        currency = scenario.built_in("currency")
+        self.problem.labels = {key: in_currency(label, currency) for key, label in self.problem.labels.items()}
         self.compiled = Compiled(self.problem, solver)
 
     def varied(self, held: Mapping[str, float] | None = None, **changes: Any) -> Self:
@@ -71,6 +74,6 @@ def _rebuilt(shipped: dict[str, Any], keys: dict[str, Any]) -> Bilevel:
 
 def unread_warnings(keys: list[str]) -> list[str]:
     return [
-        f"Setting '{key}' has no effect: the formulation never reads it, or every class has its own."
+        f"Setting '{key}' has no effect: the formulation never reads it, or every class or carpool size has its own."
         for key in keys
     ]

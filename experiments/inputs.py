@@ -48,14 +48,22 @@ def _is_plain(folder: str) -> bool:
 
 
 def load_scenario(formulation: Formulation, scenario: ScenarioLike, overrides: Settings | None) -> Scenario:
+    return scenario_and_keys(formulation, scenario, overrides)[0]
+
+
+def scenario_and_keys(
+    formulation: Formulation, scenario: ScenarioLike, overrides: Settings | None
+) -> tuple[Scenario, dict[str, Any]]:
+    """With the keys that were set, as they were given."""
     kind, changes = formulation.scenario_type, flatten(checked_settings("overrides", overrides))
     if scenario is None or isinstance(scenario, Mapping):
-        return make_scenario(kind, flatten(scenario or {}) | changes)
-    path = checked_path("scenario", scenario, "a path or a dict")
-    if path.suffix == ".py":
-        raise InputError(f"{path} is no scenario. Give a formulation with --model {path}.")
-    values = flatten(read_keys(path)) | changes
-    return make_scenario(kind, values, f"{scenario}{' with --set' if changes else ''}: ")
+        values, where = flatten(scenario or {}) | changes, ""
+    else:
+        path = checked_path("scenario", scenario, "a path or a dict")
+        if path.suffix == ".py":
+            raise InputError(f"{path} is no scenario. Give a formulation with --model {path}.")
+        values, where = flatten(read_keys(path)) | changes, f"{scenario}{' with --set' if changes else ''}: "
+    return make_scenario(kind, values, where), {key: plain(value) for key, value in values.items()}
 
 
 def read_keys(path: Path) -> dict[str, Any]:

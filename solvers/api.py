@@ -32,12 +32,26 @@ class Compiled:
         self.follower = Follower(problem, solver)
 
     def evaluate(self, design: Mapping[str, Any]) -> Result:
+        return evaluate_design(self.follower, *self._completed(design))
+
+    def observe(self, design: Mapping[str, Any]) -> dict[str, float | None] | None:
+        """Only the reports of the proved response, for a fit that needs many. None if there is no response."""
+        space, whole = self._completed(design)
+        self.follower.reset(space.helpers)
+        response = self.follower.answer(whole)
+        return (
+            self.follower.outcomes.table("report", response.design, response.state)
+            if response.has_equilibrium
+            else None
+        )
+
+    def _completed(self, design: Mapping[str, Any]) -> tuple[DesignSpace, Any]:
         problem = self.follower.problem
         unset = self.follower.completion.helpers & np.array(
             [key not in design for key in problem.design], dtype=bool
         )
         space = DesignSpace(problem, unset)
-        return evaluate_design(self.follower, space, complete_design(space, design))
+        return space, complete_design(space, design)
 
     def solve(self, method: str, settings: GaSettings, seed: int, watch: Watch, share: float = 1.0) -> Result:
         if method == "mpec":

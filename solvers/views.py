@@ -28,7 +28,8 @@ def family(families: Mapping[str, Any], name: str) -> Any:
     """One variable or report by its own indices. The name of its block may be left out."""
     import pandas as pd
 
-    for full in (name, f"report.{name}", f"upper.{name}", f"lower.{name}"):
+    ending = [full for full in families if full.endswith(f".{name}")]
+    for full in (name, f"report.{name}", f"upper.{name}", f"lower.{name}", *ending * (len(ending) == 1)):
         if full in families:
             sets, indices, values = (families[full][key] for key in ("sets", "indices", "values"))
             index = (

@@ -3,6 +3,7 @@
 import difflib
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -25,8 +26,11 @@ class Row:
     remarks: dict[str, str | None] = field(default_factory=dict)  # text columns, by their headings
 
 
-def read_cases(path: Path, kind: type[Scenario], encoding: str | None = None) -> list[Row]:
-    keys = {_folded(key): key for key in ("name", *known_keys(kind))}
+def read_cases(
+    path: Path, kind: type[Scenario], encoding: str | None = None, numbers: Sequence[str] = ()
+) -> list[Row]:
+    """`numbers` are further columns that the table may have."""
+    keys = {_folded(key): key for key in (*numbers, "name", *known_keys(kind))}
 
     def score(cells: list[Any]) -> int:
         return sum(isinstance(cell, str) and _folded(cell) in keys for cell in cells)
@@ -148,7 +152,9 @@ def _header(
 
 
 def _value(cell: Any, key: str, kind: type[Scenario], point_is_decimal: bool) -> Any:
-    expected = float if key.startswith("ga.") else kind.model_fields[key].annotation
+    expected = kind.model_fields[key].annotation if key in kind.model_fields else float
+    if key == "refund" and key not in kind.own_keys and not str(cell).lstrip().startswith("["):
+        expected = str
     if expected is str:
         return str(plain(cell)).strip()
     if not isinstance(cell, str):
@@ -159,7 +165,7 @@ def _value(cell: Any, key: str, kind: type[Scenario], point_is_decimal: bool) ->
         return _TRUTH.get(tidy(cell).lower(), cell)
     if get_origin(expected) is Literal:
         return tidy(cell).lower()
-    if get_origin(expected) is list:
+    if get_origin(expected) in (list, dict) or list[str] in get_args(expected):
         return parse_assignments([f"{key}={cell}"], key)[key]
     return plain(parse_number(cell, point_is_decimal))
 

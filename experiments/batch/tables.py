@@ -8,8 +8,9 @@ from typing import Any
 
 from hovtcs.experiments.batch.plan import Plan
 from hovtcs.experiments.batch.store import COMPARISON, RESULTS, Record, Store
-from hovtcs.experiments.reports.formatting import excel_twin, write_csv
+from hovtcs.experiments.reports.formatting import excel_twin, in_currency, write_csv
 from hovtcs.models.contract.agreement import TOLERANCE, difference
+from hovtcs.models.inputs.scenario import YIELDING_KEYS
 from hovtcs.models.inputs.settings import RUN_COLUMNS, known_keys, make_scenario, plain
 
 Row = dict[str, Any]
@@ -34,7 +35,15 @@ class Tables:
         self.statuses: Counter[str] = Counter()
         self.warned = 0
         found: dict[str, dict[str, None]] = {"design": {}, "results": {}, "identified": {}}
-        titles = {key: field.title or key for key, field in plan.formulation.scenario_type.model_fields.items()}
+        currency = (
+            "money"
+            if "currency" in plan.formulation.scenario_type.own_keys
+            else plan.base.get("currency", "money")
+        )
+        titles = {
+            key: in_currency(field.title or key, currency)
+            for key, field in plan.formulation.scenario_type.model_fields.items()
+        }
         labels: dict[str, str] = {}
         corridor = set[bool]()
         for record in store.records():
@@ -42,20 +51,23 @@ class Tables:
             self.statuses[record["status"]] += 1
             self.warned += bool(record.get("warnings"))
             labels |= record.get("labels", {})
-            for group, keys in found.items():
-                keys.update(dict.fromkeys(record.get(group, ())))
+            for group, seen in found.items():
+                seen.update(dict.fromkeys(record.get(group, ())))
         self._identified = list(found.pop("identified"))
         taken = {*RUN_COLUMNS, "objective"}
         self.columns: dict[str, dict[str, str]] = {}  # by group, then by key
         self.labels = {"objective": labels.get("objective", "Objective")}
-        for group, names in {"scenario": known_keys(plan.formulation.scenario_type), **found}.items():
+        used = {*plan.base, *plan.swept, *plan.formulation.scenario_type.own_keys}
+        keys = [
+            key for key in known_keys(plan.formulation.scenario_type) if key in used or key not in YIELDING_KEYS
+        ]
+        for group, names in {"scenario": keys, **found}.items():
             self.columns[group] = {key: f"{group}.{key}" if key in taken else key for key in names}
             taken.update(names)
             source = titles if group == "scenario" else labels
             self.labels |= {column: source.get(key, key) for key, column in self.columns[group].items()}
         self._remarks = {key: f"cases.{key}" if key in taken else key for key in plan.remarks}
         # The corridor's keys, for a model that reads none of them.
-        used = {*plan.base, *plan.swept, *plan.formulation.scenario_type.own_keys}
         idle = [column for key, column in self.columns["scenario"].items() if key not in used]
         self._idle = set(idle) if corridor == {False} else set()
         # In a file's sweep they stay, since programs may read those columns.

@@ -114,6 +114,30 @@ def crosscheck(
 
 
 @app.command()
+def calibrate(
+    counts: Annotated[Path, typer.Option(metavar="FILE", help="A CSV or xlsx table, one observation a row.")],
+    fit: Annotated[list[str], typer.Option(metavar="KEY", help="One or more numeric keys.")],
+    scenario: Scenario = None,
+    out: Annotated[Path | None, typer.Option(metavar="FITTED.toml", help="Write the fitted scenario.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: beside --out.")] = None,
+    settings: Set = None,
+    model: Model = None,
+    solver: Solver = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="A CSV file's code page.")] = None,
+    as_json: Json = False,
+) -> None:
+    """The keys that make the model match what was counted."""
+    with working("Fitting") as progress:
+        from hovtcs.experiments.calibration.outcome import describe_calibration
+
+        given = {"counts": counts, "fit": fit, "out": out, "plot": plot, "encoding": encoding}
+        result = experiments.calibrate(scenario, **given, **_shared(settings, model, solver, progress))
+    tell("Warning", result.warnings)
+    tell("No verified answer", [result.reason] if result.reason else [])
+    finish(result, as_json, describe_calibration if result.fitted else None)
+
+
+@app.command()
 def compare(
     scenario: Scenario = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write CSV, JSON and a report here.")] = None,
@@ -122,6 +146,12 @@ def compare(
     model: Model = None,
     seed: Seed = 0,
     solver: Solver = None,
+    uncertain: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=[LOW,HIGH]", help="A key's range.")
+    ] = None,
+    draws: Annotated[int, typer.Option(metavar="N", help="Of the uncertain keys; 0 for none.")] = 24,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
     """Every policy side by side, and who gains."""
@@ -129,7 +159,15 @@ def compare(
         from hovtcs.experiments.planning.report import describe_comparison
 
         result = experiments.compare(
-            scenario, method=method, seed=seed, out=out, **_shared(settings, model, solver, progress)
+            scenario,
+            method=method,
+            seed=seed,
+            out=out,
+            uncertain=_values(uncertain, "--uncertain"),
+            draws=draws,
+            jobs=jobs,
+            scheduler=scheduler,
+            **_shared(settings, model, solver, progress),
         )
     tell("Warning", result.warnings)
     finish(result, as_json, describe_comparison)
@@ -230,13 +268,18 @@ def _finish_result(result: "experiments.Result", as_json: bool) -> None:
 
 
 def repeat_flags(words: list[str]) -> list[str]:
-    """`--design a=1 b=2` as `--design a=1 --design b=2`, and likewise for --set and a sweep's --method."""
+    """`--design a=1 b=2` as `--design a=1 --design b=2`, and likewise for the other flags that repeat."""
     spelled: list[str] = []
     for word in words:
         flag = spelled[-2] if len(spelled) > 1 else None
         assigns = "=" in word and not word.startswith("-") and not os.path.exists(word)
         names_method = words[0] == "sweep" and word in ("ga", "paper-ga", "mpec")
-        if (flag in ("--design", "--set") and assigns) or (flag == "--method" and names_method):
+        names_key = flag == "--fit" and not word.startswith("-") and not word.endswith(".toml")
+        if (
+            (flag in ("--design", "--set", "--uncertain") and assigns)
+            or names_key
+            or (flag == "--method" and names_method)
+        ):
             spelled.append(flag)
         spelled.append(word)
     return spelled

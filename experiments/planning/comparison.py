@@ -10,7 +10,7 @@ from hovtcs.solvers.result import FORMAT_VERSION
 if TYPE_CHECKING:
     import pandas as pd
 
-GENERAL = "General lanes"
+GENERAL, FAIR = "General lanes", "FAIR"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,23 @@ class Alternative:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Confidence:
+    """Over draws of the uncertain keys."""
+
+    draws: int
+    wins: dict[str, float] = field(default_factory=dict)  # by policy, its share of the draws
+    gains: dict[str, tuple[float, ...]] = field(
+        default_factory=dict
+    )  # against general lanes: 5 %, median, 95 %
+    influence: dict[str, float] = field(
+        default_factory=dict
+    )  # by key, its rank correlation with the best's lead
+    decisive: str | None = None
+    verdict: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Comparison:
     ok: bool
     best: str | None
@@ -41,6 +58,10 @@ class Comparison:
     alternatives: tuple[Alternative, ...]
     warnings: tuple[str, ...]
     labels: dict[str, str] = field(repr=False)
+    notes: tuple[str, ...] = ()
+    currency: str = "money"
+    crosscheck: dict[str, Any] | None = None  # of the recommended design
+    confidence: Confidence | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
@@ -54,7 +75,9 @@ class Comparison:
     def _repr_html_(self) -> str:
         frame = self.to_frame()
         shown = ("status", "best", "objective", "hov_ratio", "toll", "credit_price", "cars")
-        return views.page(self.verdict, frame[[key for key in shown if key in frame]], self.warnings)
+        return views.page(
+            self.verdict, frame[[key for key in shown if key in frame]], self.notes + self.warnings
+        )
 
 
 def flat(alternative: Alternative) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """Every policy at its best design, against general lanes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from hovtcs.experiments.batch.pools import Pool
 from hovtcs.experiments.case import Case
 from hovtcs.experiments.inputs import (
     ModelLike,
@@ -12,25 +13,27 @@ from hovtcs.experiments.inputs import (
     Settings,
     checked_count,
     checked_method,
+    checked_settings,
     load_formulation,
-    load_scenario,
     output_folder,
+    scenario_and_keys,
 )
-from hovtcs.experiments.planning.comparison import GENERAL, Alternative, Comparison, title
-from hovtcs.experiments.reports.formatting import counted, label_and_unit, number
-from hovtcs.models.contract.agreement import difference
+from hovtcs.experiments.planning.comparison import FAIR, GENERAL, Alternative, Comparison
+from hovtcs.experiments.planning.confidence import Draws
+from hovtcs.experiments.planning.draws import Uncertainty
+from hovtcs.experiments.planning.verdict import first_best, judged, with_best_marked
+from hovtcs.models.contract.agreement import TOLERANCE, difference
 from hovtcs.models.contract.formulation import Formulation, RealCorridor
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.solvers.result import Result
 
-_MANAGED: dict[str, dict[str, Any]] = {
-    "HOV 2+": {"policy": "hov", "occupancy": 2.0},
-    "HOV 3+": {"policy": "hov", "occupancy": 3.0},
-    "HOT": {"policy": "hot"},
-    "Credits": {"policy": "credits"},
-}
-_SAME = 1e-7
+MAX_DRAWS = 10_000
+_BOUND_SECONDS = 2.0
+_ASSUMED = (
+    "HOV 3+ assumes that all carpools have three persons, and that finding two passengers is as easy as finding "
+    "one. That flatters it. Give the sizes as [[carpools]] to drop the assumption."
+)
 
 
 def compare(
@@ -43,50 +46,167 @@ def compare(
     solver: str | None = None,
     out: PathLike | None = None,
     progress: Progress | None = None,
+    uncertain: Settings | None = None,
+    draws: int = 24,
+    jobs: int | None = None,
+    scheduler: str | None = None,
 ) -> Comparison:
-    """General lanes, HOV 2+ and 3+, HOT and credits. `out` names a folder for CSV, JSON and a report."""
+    """General lanes, HOV 2+ and 3+, HOT, credits and FAIR. `out` names a folder for CSV, JSON and a report.
+
+    `uncertain` adds to the scenario's own table of that name. With any such keys, `draws` of them are compared too.
+    """
     method, seed = checked_method(method), checked_count("seed", seed)
+    draws, pool = checked_count("draws", draws, 0, MAX_DRAWS), Pool(jobs, scheduler)
     formulation = RealCorridor() if model is None else load_formulation(model)
-    given = load_scenario(formulation, scenario, overrides)
+    given, keys = scenario_and_keys(formulation, scenario, overrides)
+    policies, drawn = _policies(given), None
+    if (ranges := given.built_in("uncertain") | checked_settings("uncertain", uncertain)) and draws:
+        base = {key: value for key, value in keys.items() if key != "uncertain" or key in given.own_keys}
+        drawn = Draws(formulation, Uncertainty(given, ranges), base, policies, (method, seed, solver), draws)
     folder = None if out is None else output_folder(out)
-    general = Case(formulation, given.model_copy(update={"policy": "general"}), solver)
-    if "hov_ratio" not in general.problem.fixed:
-        raise InputError("compare needs a formulation that follows `policy`. Start from `hovtcs new --real`.")
-    baseline = general.solve(method, seed)
-    alternatives = [_alternative(GENERAL, general.scenario, baseline, baseline)]
+
+    study = _Study(formulation, given, solver, method, seed)
     counts = [None] if given.lanes is None else list(range(given.lanes + 1))
-    labels = dict(baseline.labels)
-    for place, (name, changes) in enumerate(_MANAGED.items()):
-        varied, found = given.model_copy(update=changes), []
+    steps = len(policies) * len(counts)
+    total = steps + (draws * (len(policies) + 1) if drawn else 0)
+    for place, (name, changes) in enumerate(policies.items()):
+        found = []
         for count in counts:
-            result = _solve(formulation, varied, solver, count, method, seed)
-            found.append(_alternative(name, varied, result, baseline, count))
-            labels |= result.labels
+            found.append(study.alternative(name, changes, {} if count is None else {"managed_lanes": count}))
             if progress:
-                progress(place * len(counts) + len(found), len(_MANAGED) * len(counts))
-        alternatives += _with_best_marked(found, general.problem.sense)
-    comparison = _judged(alternatives, labels, general.problem.sense)
+                progress(place * len(counts) + len(found), total)
+        if given.lanes is None and name == "Credits" and given.built_in("carpools_mix"):
+            found.insert(0, study.alternative(name, changes, {"hov_ratio": 0.0}))
+        study.alternatives += with_best_marked(found, study.sense, given.built_in("carpools_mix"))
+    study.add_fair()
+    comparison = study.checked(judged(study.alternatives, study.labels, study.sense))
+    comparison = replace(
+        comparison, notes=(_ASSUMED,) * (not given.built_in("carpools")), currency=given.built_in("currency")
+    )
+    if drawn and comparison.best:
+        onward = progress and (lambda done, _: progress(steps + done, total))
+        confidence = drawn.run(folder, pool, comparison.best, study.sense, onward)
+        verdict, warnings = (
+            f"{comparison.verdict} {confidence.verdict}",
+            comparison.warnings + confidence.warnings,
+        )
+        comparison = replace(
+            comparison,
+            confidence=confidence,
+            verdict=verdict,
+            warnings=warnings,
+            ok=comparison.ok and bool(confidence.wins),
+        )
     if folder:
-        from hovtcs.experiments.planning.report import write_comparison
+        from hovtcs.experiments.planning.page import write_comparison
 
         write_comparison(comparison, folder)
     return comparison
 
 
-def _solve(
-    formulation: Formulation,
-    scenario: Scenario,
-    solver: str | None,
-    lanes: int | None,
-    method: str,
-    seed: int,
-) -> Result:
-    # With the lanes set, only the toll or the charges are left to find.
-    held, share = (None, 1.0) if lanes is None else ({"managed_lanes": lanes}, 0.3)
-    try:
-        return Case(formulation, scenario, solver, held).solve(method, seed, share=share)
-    except InputError as error:
-        return Result(status="failed", reason=str(error))
+def _policies(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    sizes = [each.size for each in scenario.built_in("carpools")]
+    plain = {"min_occupancy": None} if scenario.built_in("min_occupancy") else {}
+    managed: dict[str, dict[str, Any]] = {}
+    for least in (2.0, 3.0):
+        if not sizes or max(sizes) >= least:
+            managed[f"HOV {least:g}+"] = {"policy": "hov"} | (
+                {"min_occupancy": least} if sizes else {"occupancy": least} | plain
+            )
+    return managed | {"HOT": {"policy": "hot"}, "Credits": {"policy": "credits"}}
+
+
+@dataclass(frozen=True)
+class _Solved:
+    scenario: Scenario
+    held: dict[str, float]
+    result: Result
+
+
+class _Study:
+    def __init__(
+        self, formulation: Formulation, given: Scenario, solver: str | None, method: str, seed: int
+    ) -> None:
+        self._formulation, self._given, self._solver, self._method, self._seed = (
+            formulation,
+            given,
+            solver,
+            method,
+            seed,
+        )
+        general = Case(formulation, given.model_copy(update={"policy": "general"}), solver)
+        if "hov_ratio" not in general.problem.fixed:
+            raise InputError(
+                "compare needs a formulation that follows `policy`. Start from `hovtcs new --real`."
+            )
+        self._baseline, self.sense = general.solve(method, seed), general.problem.sense
+        self.alternatives = [_alternative(GENERAL, general.scenario, self._baseline, self._baseline)]
+        self.labels = dict(self._baseline.labels)
+        self._solved: dict[tuple[str, int | None], _Solved] = {}
+
+    def alternative(self, name: str, changes: dict[str, Any], held: dict[str, Any]) -> Alternative:
+        varied = self._given.model_copy(update=changes)
+        count = held.get("managed_lanes", 0 if held.get("hov_ratio") == 0 else None)
+        try:
+            # With the lanes set, only the toll or the charges are left to find.
+            case = Case(self._formulation, varied, self._solver, held)
+            result = case.solve(self._method, self._seed, share=0.3 if held else 1.0)
+        except InputError as error:
+            result = Result(status="failed", reason=str(error))
+        self.labels |= result.labels
+        self._solved[name, count] = _Solved(varied, held, result)
+        return _alternative(name, varied, result, self._baseline, count)
+
+    def add_fair(self) -> None:
+        """HOT on every lane, with the revenue refunded: by default to the class with the lowest
+        value of time.
+        """
+        given = self._given
+        poorest = min(given.classes, key=lambda each: each.value_of_time or given.value_of_time, default=None)
+        lowest_quarter = [group.name for group in given.groups[: -(-len(given.groups) // 4)]]
+        changes = {
+            "policy": "hot",
+            "refund": given.built_in("refund") or ([poorest.name] if poorest else lowest_quarter),
+        }
+        held: dict[str, Any] = {"hov_ratio": 1.0} if given.lanes is None else {"managed_lanes": given.lanes}
+        if "refund" in given.own_keys:
+            return
+        try:
+            case = Case(self._formulation, given.model_copy(update=changes), self._solver, held)
+        except InputError:
+            return  # the rows for HOT say why
+        if "refund" in case.unread:
+            return
+        # A refund moves no traffic, so the best toll is known already.
+        if (hot := self._solved.get(("HOT", given.lanes))) and given.lanes and hot.result.ok:
+            fair = _alternative(
+                FAIR, case.scenario, case.evaluate(hot.result.design), self._baseline, given.lanes
+            )
+        else:
+            fair = self.alternative(FAIR, changes, held)
+        self.alternatives.append(replace(fair, best=True))
+
+    def checked(self, comparison: Comparison) -> Comparison:
+        """The recommended design, by the other method and a bound."""
+        best = first_best(list(comparison.alternatives), self.sense)
+        if best is None or (solved := self._solved.get((best.name, best.managed_lanes))) is None:
+            return comparison
+        try:
+            case = Case(self._formulation, solved.scenario, self._solver, solved.held)
+            other = case.solve("ga" if self._method == "mpec" else "mpec", self._seed)
+        except InputError as error:
+            return replace(comparison, verdict=f"{comparison.verdict} It could not be cross-checked: {error}")
+        sides = (other, solved.result) if self._method == "mpec" else (solved.result, other)
+        check = case.compiled.cross_check(*sides, TOLERANCE, _BOUND_SECONDS)
+        summary = {key: getattr(check, key) for key in ("ok", "agree", "certified", "bound", "gap", "verdict")}
+        if check.ok:
+            said = (
+                "Cross-checked: GA and MPEC agree on this design"
+                + ", and it is certified global" * check.certified
+            )
+            return replace(comparison, crosscheck=summary, verdict=f"{comparison.verdict} {said}.")
+        verdict = f"{comparison.verdict} The cross-check does not confirm this design: {check.verdict}"
+        return replace(comparison, crosscheck=summary, verdict=verdict, ok=False)
 
 
 def _alternative(
@@ -97,8 +217,10 @@ def _alternative(
     general = managed = None
     if result.ok and lanes and count is not None and {"lov_commuters", "hov_commuters"} <= values.keys():
         tolled = values.get("hot_commuters") or 0.0
-        general = ((values["lov_commuters"] or 0.0) - tolled) / (lanes - count) if count < lanes else None
-        managed = ((values["hov_commuters"] or 0.0) + tolled) / count if count else None
+        solo, carpoolers = values["lov_commuters"] or 0.0, values["hov_commuters"] or 0.0
+        inside = values.get("managed_lane_commuters", carpoolers + tolled) or 0.0
+        general = (solo + carpoolers - inside) / (lanes - count) if count < lanes else None
+        managed = inside / count if count else None
     costs = {
         g.name: [each.results.get(f"class_cost[{g.name}]") for each in (baseline, result)]
         for g in scenario.groups
@@ -106,7 +228,8 @@ def _alternative(
     return Alternative(
         name=name,
         policy=scenario.policy,
-        occupancy=scenario.occupancy,
+        occupancy=scenario.built_in("min_occupancy")
+        or min((each.size for each in scenario.built_in("carpools")), default=scenario.occupancy),
         best=name == GENERAL,
         managed_lanes=count,
         status=result.status,
@@ -122,61 +245,4 @@ def _alternative(
             if before is not None and after is not None
         },
         warnings=result.warnings,
-    )
-
-
-def _first_best(alternatives: list[Alternative], sense: int) -> Alternative | None:
-    """Of equally good ones the first, which is the plainest."""
-    scored = [
-        (sense * each.objective, each)
-        for each in alternatives
-        if each.status == "ok" and each.objective is not None
-    ]
-    least = min((score for score, _ in scored), default=0.0)
-    return next((each for score, each in scored if difference(score, least) <= _SAME), None)
-
-
-def _with_best_marked(found: list[Alternative], sense: int) -> list[Alternative]:
-    """No managed lane is worth a row only where it is the policy's best, or has no answer."""
-    best = _first_best(found, sense) or found[0]
-    kept = [each for each in found if each is best or each.managed_lanes != 0 or each.status == "failed"]
-    return [replace(each, best=each is best) for each in kept]
-
-
-def _judged(alternatives: list[Alternative], labels: dict[str, str], sense: int) -> Comparison:
-    general, best = alternatives[0], _first_best(alternatives, sense)
-    unsolved = [each for each in alternatives if each.status not in ("ok", "infeasible")]
-    label, unit = label_and_unit(labels, "objective")
-    better, moves = ("lower", "falls") if sense > 0 else ("higher", "rises")
-    if best is None or best.objective is None or general.objective is None:
-        verdict = "There is nothing to compare against: general lanes have no verified answer."
-    elif best is general:
-        verdict = f"No managed lane is best: no policy has a {better} {label.lower()} than general lanes."
-    else:
-        saved = sense * (general.objective - best.objective)
-        share = f" ({100 * saved / general.objective:.3g} %)" if general.objective > 0 else ""
-        lanes = f"{best.design.get('hov_ratio', 0):.1%} of capacity managed"
-        if best.managed_lanes is not None:
-            lanes = counted(best.managed_lanes, "managed lane")
-        opening = f"Best: {best.name} with {lanes}."
-        if best.design.get("hov_ratio") == 0:
-            opening = f"No managed lane is best, with {best.name.lower()} charged on the general lanes."
-        losers = sum(gain < 0 for gain in best.gains.values())
-        amount = f"{number(saved)} {unit}".strip()
-        verdict = f"{opening} Against general lanes, {label.lower()} {moves} by {amount}{share}."
-        if best.gains:
-            verdict += f" Classes that lose: {losers} of {len(best.gains)}." if losers else " No class loses."
-    if unsolved:
-        verdict += f" This leaves out {counted(len(unsolved), 'alternative')} with no verified answer."
-    remarks: dict[str, list[str]] = {}
-    for each in alternatives:
-        for text in (*each.warnings, *filter(None, [each.reason])):
-            remarks.setdefault(text, []).append(title(each))
-    return Comparison(
-        ok=not unsolved and general.status == "ok",
-        best=best.name if best else None,
-        verdict=verdict,
-        alternatives=tuple(alternatives),
-        warnings=tuple(f"{'; '.join(names)}: {text}" for text, names in remarks.items()),
-        labels=labels,
     )

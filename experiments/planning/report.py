@@ -1,22 +1,19 @@
-"""A comparison of policies as terminal tables, CSV, JSON and an HTML report."""
+"""A comparison of policies as tables, for the terminal and the page."""
 
-from pathlib import Path
 from typing import Any
 
-from hovtcs.experiments.planning.comparison import Alternative, Comparison, flat, title
+from hovtcs.experiments.planning.comparison import FAIR, GENERAL, Alternative, Comparison, flat, title
 from hovtcs.experiments.reports.formatting import (
     MISSING,
-    Replacing,
-    excel_twin,
-    json_text,
+    in_currency,
+    label_and_unit,
     number,
     text_table,
-    write_csv,
 )
 from hovtcs.experiments.reports.summary import paragraph
 from hovtcs.models.contract.agreement import difference
 
-_OUTCOMES = {
+OUTCOMES = {
     "hov_ratio": ("Managed share", ""),
     "total_time": ("Total time", "min"),
     "total_cost": ("Total cost", "money"),
@@ -26,7 +23,7 @@ _OUTCOMES = {
     "toll": ("Toll", "money"),
     "revenue": ("Revenue", "money"),
 }
-_LANES = {
+LANES = {
     "general_lane_time": ("General lanes", "min"),
     "managed_lane_time": ("Managed lanes", "min"),
     "persons_a_general_lane": ("General lanes", "persons a lane"),
@@ -34,51 +31,36 @@ _LANES = {
     "lov_credits": ("Solo charge", "credits"),
     "hov_credits": ("Carpool charge", "credits"),
 }
-_GAINS = "Gain against general lanes, payments included [money a commuter]"
-_STAR = (
-    "* marks each policy's best design. Toll revenue is not handed back to commuters. Unless commuters can "
+GAINS = "Gain against general lanes, payments included [money a commuter]"
+STAR = (
+    "* marks each policy's best design. Toll revenue is kept, but for a refund. Unless commuters can "
     "stay off the road, the scale of the credit charges is free, and the price moves against it."
 )
 
 
 def describe_comparison(comparison: Comparison) -> str:
     tables = []
-    for columns in (_OUTCOMES, _LANES):
-        header, *rows = _table(comparison, columns)
+    for columns in (OUTCOMES, LANES):
+        header, *rows = outcome_table(comparison, columns)
         names, units = zip(*(cell.removesuffix("]").partition(" [")[::2] for cell in header), strict=True)
         tables.append(text_table([names, units, *rows]))
-    gains = _gains_table(comparison)
-    tables += [f"{_GAINS}\n{text_table(gains)}"] * (len(gains[0]) > 1)
-    return "\n\n".join([*tables, paragraph(_STAR), paragraph(comparison.verdict)])
-
-
-def write_comparison(comparison: Comparison, folder: Path) -> None:
-    from hovtcs.experiments.reports.pages import Section, write_page
-
-    rows = [flat(each) for each in comparison.alternatives]
-    header = list(dict.fromkeys(key for row in rows for key in row))
-    header.sort(key=lambda key: "[" in key or key in ("reason", "warnings"))
-    write_csv(folder / "compare.csv", header, rows)
-    write_csv(excel_twin(folder / "compare.csv"), header, rows, encoding="utf-8-sig")
-    with Replacing(folder / "compare.json") as file:
-        file.write(json_text(comparison.to_dict()))
-    sections = [
-        Section("Outcomes", [_STAR], _table(comparison, _OUTCOMES)),
-        Section("Lanes and charges", table=_table(comparison, _LANES)),
-    ]
-    gains = _gains_table(comparison)
-    if len(gains[0]) > 1:
-        figure = (_gains_chart(comparison, folder), "Who gains, with each policy at its best design.")
-        sections.insert(1, Section("Who gains", [f"{_GAINS}."], gains, figures=[figure]))
-    sections += [Section("Warnings", comparison.warnings)] * bool(comparison.warnings)
-    write_page(folder / "compare.html", "HOV, HOT or credits?", comparison.verdict, sections)
+    gains = gains_table(comparison)
+    tables += [f"{in_currency(GAINS, comparison.currency)}\n{text_table(gains)}"] * (len(gains[0]) > 1)
+    return "\n\n".join(
+        [
+            *tables,
+            *map(text_table, confidence_tables(comparison)),
+            *map(paragraph, (STAR, *comparison.notes)),
+            paragraph(comparison.verdict),
+        ]
+    )
 
 
 def _starred(alternative: Alternative) -> str:
-    return title(alternative) + (" *" if alternative.best and alternative.policy != "general" else "")
+    return title(alternative) + (" *" if alternative.best and alternative.name not in (GENERAL, FAIR) else "")
 
 
-def _table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -> list[list[str]]:
+def outcome_table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -> list[list[str]]:
     """Without the columns that no alternative has."""
     rows = [flat(each) for each in comparison.alternatives]
     for row in rows:
@@ -87,6 +69,7 @@ def _table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -> list[
         columns = {key: heading for key, heading in columns.items() if key != "objective"}
     keys = [key for key in columns if any(row.get(key) is not None for row in rows)]
     table = [["Policy", *(f"{columns[key][0]} [{columns[key][1]}]".removesuffix(" []") for key in keys)]]
+    table[0] = [in_currency(heading, comparison.currency) for heading in table[0]]
     for alternative, row in zip(comparison.alternatives, rows, strict=True):
         cells = [number(row.get(key), 4) for key in keys]
         table.append(
@@ -102,7 +85,7 @@ def _is_objective(row: dict[str, Any], key: str) -> bool:
     return difference(row["objective"] or 0.0, row.get(key) or 0.0) < 1e-9
 
 
-def _gains_table(comparison: Comparison) -> list[list[str]]:
+def gains_table(comparison: Comparison) -> list[list[str]]:
     """Classes across if they are few; else down, with only each policy's best across."""
     shown = [each for each in comparison.alternatives[1:] if each.gains]
     classes = list(shown[0].gains) if shown else []
@@ -122,22 +105,20 @@ def _signed(gain: float) -> str:
     return f"{gain:+,.2f}" if round(gain, 2) else "0.00"
 
 
-def _gains_chart(comparison: Comparison, folder: Path) -> Path:
-    from hovtcs.experiments.reports.figures import COLOURS, chart, shortened
-
-    shown = [each for each in comparison.alternatives[1:] if each.best and each.gains]
-    classes = list(shown[0].gains)
-    height = min(9.0, max(3.0, 1.4 + 0.55 * len(classes)))
-    with chart(folder, "who_gains", "Gain against general lanes [money a commuter]", "", height) as drawn:
-        thickness = 0.8 / len(shown)
-        for place, (colour, each) in enumerate(zip(COLOURS, shown, strict=False)):
-            positions = [row - 0.4 + (place + 0.5) * thickness for row in range(len(classes))]
-            drawn.label(
-                drawn.axes.barh(positions, list(each.gains.values()), thickness, color=colour), title(each)
-            )
-        ticks = range(0, len(classes), -(-len(classes) // 30))
-        drawn.axes.set_yticks(ticks, [shortened(classes[tick], 28) for tick in ticks])
-        drawn.axes.invert_yaxis()
-        drawn.axes.grid(axis="y", visible=False)
-        drawn.axes.axvline(0, color="black", linewidth=0.8)
-    return drawn.png
+def confidence_tables(comparison: Comparison) -> list[list[list[str]]]:
+    if not (confidence := comparison.confidence) or not confidence.wins:
+        return []
+    unit = label_and_unit(comparison.labels, "objective")[1]
+    wins = [
+        [
+            "Policy",
+            f"Wins, of {confidence.draws} draws",
+            *(f"{name} [{unit}]".removesuffix(" []") for name in ("Gain, 5 %", "Median", "95 %")),
+        ]
+    ]
+    for name, share in confidence.wins.items():
+        wins.append(
+            [name, f"{share:.0%}", *(number(gain, 4) for gain in confidence.gains.get(name, [None] * 3))]
+        )
+    ranked = sorted(confidence.influence.items(), key=lambda pair: -abs(pair[1]))
+    return [wins, [["Uncertain key", "Rank correlation"], *([key, f"{value:+.2f}"] for key, value in ranked)]]

@@ -39,6 +39,12 @@ def label_and_unit(labels: Mapping[str, str], key: str) -> tuple[str, str]:
     return label, ""
 
 
+def in_currency(label: str, currency: str) -> str:
+    """With `currency` for the word money in its unit."""
+    name, bracket, unit = label.rpartition(" [")
+    return f"{name}{bracket}{unit.replace('money', currency)}" if bracket else label
+
+
 def text_table(rows: Sequence[Sequence[str]], left: Iterable[int] = (0,)) -> str:
     """Columns aligned to the right, but for those in `left`. An empty row is a blank line."""
     cells, lefts = [[printable(cell) for cell in row] for row in rows], set(left)

@@ -1,7 +1,9 @@
 """A digest of a function or a model in memory, which is the same in another process until it is changed."""
 
 import contextlib
+import dis
 import hashlib
+import importlib.util
 import io
 import sys
 import types
@@ -43,6 +45,8 @@ class Fingerprint:
             if "<" not in value.__qualname__ and not self._is_users(value.__module__):
                 return [value.__module__, value.__qualname__]
             return [value.__bases__, _public(value)] if isinstance(value, type) else _function_parts(value)
+        if callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
+            return [value.__wrapped__]
         if isinstance(value, set | frozenset):
             return [_Done(digest) for digest in sorted(map(self._digest, value))]
         if isinstance(value, dict | list | tuple):
@@ -79,28 +83,31 @@ def _public(space: Any) -> dict[str, Any]:
 
 
 def _function_parts(function: types.FunctionType) -> list[Any]:
-    names, codes = set[str](), [function.__code__]
+    codes, space = [function.__code__], function.__globals__
     for code in codes:
-        names |= set(code.co_names)
         codes += [each for each in code.co_consts if isinstance(each, types.CodeType)]
-    used = {
-        name: function.__globals__[name]
-        for name in sorted(names & _globals_read(codes))
-        if name in function.__globals__
-    }
+    steps = [(step.opname, step.argval) for code in codes for step in dis.get_instructions(code)]
+    used = {name: space[name] for kind, name in steps if kind in ("LOAD_GLOBAL", "LOAD_NAME") and name in space}
+    imported = [_users_module(name) for kind, name in steps if kind == "IMPORT_NAME"]
     cells = []
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):
             cells.append(cell.cell_contents)
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, used, cells, vars(function)]
+    return [
+        function.__code__,
+        function.__defaults__,
+        function.__kwdefaults__,
+        used,
+        imported,
+        cells,
+        vars(function),
+    ]
 
 
-def _globals_read(codes: list[types.CodeType]) -> set[str]:
-    import dis
-
-    return {
-        each.argval
-        for code in codes
-        for each in dis.get_instructions(code)
-        if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")
-    }
+def _users_module(name: str) -> types.ModuleType | None:
+    """Imported now, so that the digest is the same before the function has run and after."""
+    with contextlib.suppress(Exception):
+        top = importlib.util.find_spec(name.partition(".")[0])
+        if top and (top.origin is None or is_users(name, top.origin)):
+            return importlib.import_module(name)
+    return None

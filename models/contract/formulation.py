@@ -72,8 +72,8 @@ class Formulation:
         watched = _Watched(scenario)
         model = self._built(watched)
         self.is_corridor = bool(watched._read & Scenario.model_fields.keys() - set(scenario.own_keys))
-        fields = type(scenario).model_fields
-        changed = [key for key, field in fields.items() if key != "ga" and scenario[key] != field.default]
+        fields, ours = type(scenario).model_fields, {"ga", "currency", "uncertain"} - set(scenario.own_keys)
+        changed = [key for key, field in fields.items() if key not in ours and scenario[key] != field.default]
         return model, [key for key in changed if key not in watched._read]
 
     def _shipped(self) -> dict[str, Any]:

@@ -1,14 +1,15 @@
 """A formulation that is a Python object: a `ConcreteModel`, or a function of the scenario."""
 
+import ast
 import base64
 import contextlib
 import functools
 import inspect
-import os
+import io
 import pickle
-import struct
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pyomo.environ as pyo
@@ -53,7 +54,7 @@ class InMemory(Formulation):
         modules = self._fingerprint.modules.values()
         for module in filter(_is_stale, modules):
             warnings.warn(
-                f"{module.__file__} was edited after it was imported. Reload it to use the edit.", stacklevel=2
+                f"{module.__file__} differs from what was imported. Reload it to use an edit.", stacklevel=2
             )
         for by_value in (modules, ()):
             with contextlib.ExitStack() as stack:
@@ -62,9 +63,7 @@ class InMemory(Formulation):
                         cloudpickle.register_pickle_by_value(module)
                         stack.callback(cloudpickle.unregister_pickle_by_value, module)
                 try:
-                    return {
-                        "pickled": base64.b64encode(cloudpickle.dumps((self._given, self._parameters))).decode()
-                    }
+                    return {"pickled": base64.b64encode(_pickled((self._given, self._parameters))).decode()}
                 except Exception as error:
                     failure = error
         raise InputError(
@@ -98,12 +97,48 @@ def _require_one_argument(function: Any, name: str) -> None:
 
 
 def _is_stale(module: Any) -> bool:
-    """Its cached bytecode has the time and size that the file had when it was last imported."""
-    with (
-        contextlib.suppress(OSError, TypeError, AttributeError, struct.error),
-        open(module.__cached__, "rb") as cached,
-    ):
-        flags, seconds, size = struct.unpack("<4xIII", cached.read(16))
-        now = os.stat(module.__file__)
-        return not flags and (seconds, size) != (int(now.st_mtime) % 2**32, now.st_size % 2**32)
+    """Whether a function or a plain constant in its file is not the one in memory."""
+    try:
+        tree, space = ast.parse(Path(module.__file__).read_bytes()), vars(module)
+    except (OSError, SyntaxError, TypeError, ValueError):
+        return False
+    codes = {
+        each.co_name: each for each in compile(tree, module.__file__, "exec").co_consts if inspect.iscode(each)
+    }
+    for name, code in codes.items():
+        loaded = (
+            getattr(inspect.unwrap(space[name]), "__code__", None)
+            if inspect.isfunction(space.get(name))
+            else None
+        )
+        if loaded and loaded.co_name == name and Fingerprint(loaded).sha256 != Fingerprint(code).sha256:
+            return True
+    last = {
+        node.targets[0].id: node.value
+        for node in tree.body
+        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name)
+    }
+    for name, node in last.items():
+        with contextlib.suppress(ValueError, TypeError):
+            # An empty container is there to be filled.
+            if (value := ast.literal_eval(node)) not in (None, [], {}) and value != space.get(name):
+                return True
     return False
+
+
+def _pickled(value: Any) -> bytes:
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, each: Any) -> Any:
+            """A cached function would go by its name, which a notebook's has only here."""
+            if callable(each) and not isinstance(each, type) and hasattr(each, "cache_parameters"):
+                return _cached, (each.__wrapped__, each.cache_parameters())
+            return super().reducer_override(each)
+
+    Pickler(stream := io.BytesIO()).dump(value)
+    return stream.getvalue()
+
+
+def _cached(function: Any, settings: dict[str, Any]) -> Any:
+    return functools.lru_cache(**settings)(function)

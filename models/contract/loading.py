@@ -47,7 +47,7 @@ def family_of(component: Any) -> tuple[str, list[Any], list[str]]:
 
 def _set_names(index_set: Any) -> Iterator[str]:
     for each in index_set.subsets():
-        named = each.parent_block() is not None and each.local_name.isidentifier()
+        named = each.parent_block() is not None and each.parent_block().component(each.local_name) is each
         yield from [each.local_name if named and each.dimen == 1 else ""] * (
             each.dimen if type(each.dimen) is int else 1
         )

@@ -8,13 +8,29 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from hovtcs.models.inputs.errors import suggestion
+
 MAX_CLASSES = 200
+MAX_SIZES = 10
 MAX_POPULATION = 10_000
 MAX_GENERATIONS = 100_000
 MAX_CHROMOSOMES = 5_000_000
 
 CLASS_DEFAULTS = ("value_of_time", "carpool_time", "carpool_time_spread")  # keys that a class may override
 
+# A formulation's own `PARAMETERS` win over these, and a sweep has their columns only where it sets them.
+YIELDING_KEYS = (
+    "carpools_mix",
+    "managed_capacity",
+    "carpools",
+    "min_occupancy",
+    "trading_cost",
+    "refund",
+    "currency",
+    "uncertain",
+)
+
+Minutes = Annotated[float, Field(ge=-1e12, le=1e12)]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -48,7 +64,15 @@ class ClassKeys(Keys):
     share: float = Field(gt=0, le=1)
     can_carpool: bool = True
     value_of_time: Positive | None = None
-    carpool_time: NonNegative | None = None
+    carpool_time: Minutes | None = None
+    carpool_time_spread: NonNegative | None = None
+
+
+class CarpoolKeys(Keys):
+    """One `[[carpools]]` table. A key left unset takes the scenario's value."""
+
+    size: float = Field(ge=1, le=1000)
+    carpool_time: Minutes | None = None
     carpool_time_spread: NonNegative | None = None
 
 
@@ -67,7 +91,7 @@ class Group:
 class Scenario(Keys):
     commuters: Positive = Field(default=10000.0, title="Commuters [persons]")
     capacity: Positive = Field(default=6000.0, title="Capacity [cars]")
-    carpool_time: NonNegative = Field(default=30.0, title="Carpool organisation time [min]")
+    carpool_time: Minutes = Field(default=30.0, title="Carpool organisation time [min]")
     free_flow_time: Positive = Field(default=30.0, title="Free-flow time [min]")
     bpr_alpha: NonNegative = Field(default=0.15, title="BPR α")
     bpr_beta: float = Field(default=4.0, ge=0, le=50, title="BPR β")
@@ -83,6 +107,14 @@ class Scenario(Keys):
     objective: Literal["time", "cost"] = Field(default="time", title="Objective")
     max_managed_time: Positive | None = Field(default=None, title="Longest managed-lane time [min]")
     classes: list[ClassKeys] = Field(default=[], title="Classes")
+    carpools_mix: bool = Field(default=False, title="Carpools may use the general lanes")
+    managed_capacity: float = Field(default=1.0, gt=0, le=100, title="Capacity factor of managed lanes")
+    carpools: list[CarpoolKeys] = Field(default=[], max_length=MAX_SIZES, title="Carpool sizes")
+    min_occupancy: float | None = Field(default=None, ge=1, le=1000, title="Minimum occupancy [persons]")
+    trading_cost: float = Field(default=0.0, ge=0, le=1, title="Trading cost [share of the price]")
+    refund: str | list[str] | None = Field(default=None, title="Refund to")
+    currency: str = Field(default="money", min_length=1, max_length=20, title="Currency")
+    uncertain: dict[str, Any] = Field(default={}, title="Uncertain keys")
     ga: GaSettings = GaSettings()
 
     own_keys: ClassVar[tuple[str, ...]] = ()  # a formulation's `PARAMETERS`
@@ -103,6 +135,38 @@ class Scenario(Keys):
             raise ValueError("'outside_spread' needs 'outside_time'; set both or neither")
         return self
 
+    @model_validator(mode="after")
+    def _consistent_on_the_road(self) -> Self:
+        sizes, refund = self.built_in("carpools"), self.built_in("refund")
+        if not self.built_in("carpools_mix") and any(
+            (each.carpool_time or 0) < 0 for each in (self, *self.classes, *sizes)
+        ):
+            raise ValueError(
+                "'carpool_time' must be greater than or equal to 0, unless you set carpools_mix = true"
+            )
+        if len({each.size for each in sizes}) < len(sizes):
+            raise ValueError("a 'size' in 'carpools' is repeated; give each size one table")
+        for name in [refund] if isinstance(refund, str) else refund or ():
+            known = dict.fromkeys(["all", *(each.name for each in (*self.classes, *self.groups))])
+            if name not in known:
+                raise ValueError(
+                    f"'refund' names {name!r}, which is no class. {suggestion(name, known).rstrip('.')}"
+                )
+        return self
+
+    def built_in(self, key: str) -> Any:
+        """Its default, where a formulation has taken the name for a key of its own."""
+        return Scenario.model_fields[key].default if key in self.own_keys else self[key]
+
+    def default_for(self, entry: Any, key: str) -> Any:
+        """What a class or a carpool size has for a key that it leaves unset.
+
+        A class has the smallest size's.
+        """
+        smallest = min(self.built_in("carpools"), key=lambda each: each.size, default=None)
+        inherited = getattr(smallest, key, None) if isinstance(entry, ClassKeys) else None
+        return getattr(self, key, None) if inherited is None else inherited
+
     def __getitem__(self, key: str) -> Any:
         return getattr(self, key)
 
@@ -114,7 +178,7 @@ class Scenario(Keys):
         factors = _lognormal_slices(self.value_of_time_sigma, self.value_of_time_classes)
 
         def own(entry: ClassKeys, key: str) -> float:
-            return self[key] if getattr(entry, key) is None else getattr(entry, key)
+            return self.default_for(entry, key) if getattr(entry, key) is None else getattr(entry, key)
 
         return [
             Group(
@@ -131,13 +195,25 @@ class Scenario(Keys):
 
     @property
     def overridden(self) -> list[str]:
-        """The keys changed from their defaults although every class has a value of its own."""
+        """The keys changed from their defaults although every class or carpool size has a value of its own."""
+        sizes = self.built_in("carpools")
+
+        def is_hidden(key: str) -> bool:
+            if key == "occupancy":
+                return bool(sizes)
+            by_class, by_size = (
+                [getattr(each, key, None) for each in table] for table in (self.classes, sizes)
+            )
+            return (
+                None not in by_size
+                if sizes and key != "value_of_time"
+                else bool(by_class) and None not in by_class
+            )
+
         return [
             key
-            for key in CLASS_DEFAULTS
-            if self.classes
-            and self[key] != Scenario.model_fields[key].default
-            and all(getattr(entry, key) is not None for entry in self.classes)
+            for key in (*CLASS_DEFAULTS, "occupancy")
+            if self[key] != Scenario.model_fields[key].default and is_hidden(key)
         ]
 
     @property
@@ -151,6 +227,7 @@ class Scenario(Keys):
             "max_managed_time": self.max_managed_time is not None,
             "policy 'hot'": self.policy == "hot",
         }
+        used |= {key: self.built_in(key) != Scenario.model_fields[key].default for key in YIELDING_KEYS[:-2]}
         return [key for key, is_used in used.items() if is_used]
 
 

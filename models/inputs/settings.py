@@ -9,7 +9,7 @@ from typing import Any, Literal, get_origin
 from pydantic import Field, ValidationError, create_model
 
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
-from hovtcs.models.inputs.scenario import ClassKeys, GaSettings, Scenario
+from hovtcs.models.inputs.scenario import YIELDING_KEYS, CarpoolKeys, ClassKeys, GaSettings, Scenario
 
 # A sweep's table has these columns of its own.
 RUN_COLUMNS = ("name", "method", "seed", "status", "reason", "evaluations", "warnings")
@@ -23,7 +23,9 @@ def scenario_type(parameters: object) -> type[Scenario]:
     for name, default in parameters.items():
         if not (isinstance(name, str) and name.isidentifier()) or name[0] == "_" or keyword.iskeyword(name):
             raise InputError(f"PARAMETERS: {brief(name)} is not a usable name. Use letters, digits and _.")
-        if name in Scenario.model_fields or name in RUN_COLUMNS or hasattr(Scenario, name):
+        if name not in YIELDING_KEYS and (
+            name in Scenario.model_fields or name in RUN_COLUMNS or hasattr(Scenario, name)
+        ):
             raise InputError(f"PARAMETERS: '{name}' is a built-in name. Remove it or choose another.")
         if isinstance(default, bool | str):
             kind: Any = type(default)
@@ -120,15 +122,17 @@ def plain(value: Any) -> Any:
 def _explain(first: Any, errors: list[Any]) -> str:
     # A misspelt key also shows as a missing one; the misspelling is the cause.
     error = next((each for each in errors if each["type"] == "extra_forbidden"), first)
-    place = [part for part in error["loc"] if part not in ("int", "float")]
+    place = [part for part in error["loc"] if part not in ("int", "float", "str", "list[str]")]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if error["type"] == "extra_forbidden":
-        return f"Unknown key '{key}'. {suggestion(place[-1], ClassKeys.model_fields)}"
+        return f"Unknown key '{key}'. {suggestion(place[-1], (CarpoolKeys if place[0] == 'carpools' else ClassKeys).model_fields)}"
     if error["type"] == "missing":
         return f"'{key}' is missing. Add it."
     if error["type"] == "value_error":
         text = str(error["ctx"]["error"])
         return f"{key}: {text}." if key else f"{text[0].upper()}{text[1:]}."
+    if key == "refund" and len(error["loc"]) > 1:
+        return f"'refund' must be \"all\", a class's name or a list of names, not {brief(error['input'])}."
     if error["type"] == "string_type":
         return f"'{key}' must be text, not {brief(error['input'])}. Put it in quotes, as in '\"1\"' in a shell."
     rule = (

@@ -135,7 +135,8 @@ class CasadiIpopt(PyomoSolver):
         start = time.perf_counter()
         chosen = {"print_level": 5 if tee else 0} | _for_ipopt(self.chosen(options, options_string))
         chosen |= {} if timelimit is None else {"max_wall_time": float(timelimit)}
-        chosen |= {} if logfile is None else {"output_file": os.fspath(logfile), "file_print_level": 5}
+        chosen |= {} if logfile is None else {"output_file": os.fspath(logfile)}
+        chosen = ({"file_print_level": 5} if "output_file" in chosen else {}) | chosen
         translated, nlp = self._compile(model, chosen)
         found, ending = _run(model, translated, nlp, warm=chosen.get("warm_start_init_point") == "yes")
         if "output_file" in chosen:
@@ -191,6 +192,8 @@ def _for_ipopt(options: dict[str, Any]) -> dict[str, Any]:
         )
         value = os.fspath(value) if isinstance(value, os.PathLike) else value
         converted[key] = ("yes" if value else "no") if isinstance(value, bool) else value
+    if converted.get("nlp_scaling_method") == "user-scaling":
+        del converted["nlp_scaling_method"]  # CasADi cannot pass the factors on, so Ipopt chooses its own
     return converted
 
 

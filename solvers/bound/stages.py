@@ -101,4 +101,12 @@ def _stages(follower: Follower) -> list[_Stage]:
     name = (
         {"kkt": "KKT", "fritz-john": "Fritz John"}[optimality] if follower.problem.is_program else "equilibrium"
     )
-    return [replace(relaxed, share=0.5, gives_up=True), _Stage(optimality, f"{name} conditions", 0.8), relaxed]
+    hopeful, exact = replace(relaxed, gives_up=True), _Stage(optimality, f"{name} conditions", 0.8)
+    # Either may close at once while the other never would, so each first gets a short turn.
+    return [
+        replace(hopeful, share=0.06),
+        replace(exact, share=0.12),
+        replace(hopeful, share=0.7),
+        exact,
+        relaxed,
+    ]

@@ -120,13 +120,16 @@ def test_frames_tables_and_plots():
 
 
 NOTEBOOK = """
-import sys, numpy as np
+import functools, sys, numpy as np
 sys.path.append({tests!r})
 from hovtcs.experiments import sweep
 from test_objects import market
 PARAMETERS, EXTRA = {{"worth": 10.0}}, np.array([{extra}])
+@functools.cache
+def extra():
+    return sum(float(each) for each in EXTRA if "a" in {{"a", "b"}})
 def build(s):
-    return market(s.worth + sum(float(each) for each in EXTRA if "a" in {{"a", "b"}}))
+    return market(s.worth + extra())
 frame = sweep({{"grid": {{"worth": [10, 14]}}}}, "out", model=build, methods=["mpec"], jobs=1)
 print(*frame.objective.round(), "commuters" in frame)
 """
@@ -169,6 +172,24 @@ def test_an_edit_to_an_imported_module_is_seen(tmp_path, formulation, monkeypatc
     with pytest.raises(InputError, match="edited since"):
         sweep({}, tmp_path / "out", methods=["mpec"], **given)
     assert sys.modules.pop("my_numbers") is imported
+
+
+def test_a_functions_own_import_is_hashed_and_a_stale_one_is_told(tmp_path, monkeypatch):
+    def build(s):
+        import late_numbers
+
+        return market(late_numbers.WORTH)
+
+    (tmp_path / "late_numbers.py").write_text("WORTH = 10\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert sweep({}, tmp_path / "out", model=build, methods=["mpec"]).objective.tolist() == approx([72])
+    (tmp_path / "late_numbers.py").write_text("WORTH = 14\n")
+    with (
+        pytest.warns(UserWarning, match="late_numbers.py differs"),
+        pytest.raises(InputError, match="edited since"),
+    ):
+        sweep({}, tmp_path / "out", model=build, methods=["mpec"])
+    del sys.modules["late_numbers"]
 
 
 @pytest.mark.slow

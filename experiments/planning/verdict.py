@@ -1,0 +1,73 @@
+"""Which alternative is best, in words."""
+
+from dataclasses import replace
+
+from hovtcs.experiments.planning.comparison import Alternative, Comparison, title
+from hovtcs.experiments.reports.formatting import counted, label_and_unit, number
+from hovtcs.models.contract.agreement import difference
+
+_SAME = 1e-7
+
+
+def first_best(alternatives: list[Alternative], sense: int) -> Alternative | None:
+    """Of equally good ones the first, which is the plainest."""
+    scored = [
+        (sense * each.objective, each)
+        for each in alternatives
+        if each.status == "ok" and each.objective is not None
+    ]
+    least = min((score for score, _ in scored), default=0.0)
+    return next((each for score, each in scored if difference(score, least) <= _SAME), None)
+
+
+def with_best_marked(found: list[Alternative], sense: int, carpools_mix: bool) -> list[Alternative]:
+    """No managed lane is worth a row where it is the policy's best, has no answer, or leaves credits a use."""
+    best = first_best(found, sense) or found[0]
+    kept = [
+        each
+        for each in found
+        if each is best
+        or each.managed_lanes != 0
+        or each.status == "failed"
+        or (carpools_mix and each.policy == "credits")
+    ]
+    return [replace(each, best=each is best) for each in kept]
+
+
+def judged(alternatives: list[Alternative], labels: dict[str, str], sense: int) -> Comparison:
+    general, best = alternatives[0], first_best(alternatives, sense)
+    unsolved = [each for each in alternatives if each.status not in ("ok", "infeasible")]
+    label, unit = label_and_unit(labels, "objective")
+    better, moves = ("lower", "falls") if sense > 0 else ("higher", "rises")
+    if best is None or best.objective is None or general.objective is None:
+        verdict = "There is nothing to compare against: general lanes have no verified answer."
+    elif best is general:
+        verdict = f"No managed lane is best: no policy has a {better} {label.lower()} than general lanes."
+    else:
+        saved = sense * (general.objective - best.objective)
+        share = f" ({100 * saved / general.objective:.3g} %)" if general.objective > 0 else ""
+        lanes = f"{best.design.get('hov_ratio', 0):.1%} of capacity managed"
+        if best.managed_lanes is not None:
+            lanes = counted(best.managed_lanes, "managed lane")
+        opening = f"Best: {best.name} with {lanes}."
+        if best.design.get("hov_ratio") == 0:
+            opening = f"No managed lane is best, with {best.name.lower()} charged on the general lanes."
+        losers = sum(gain < 0 for gain in best.gains.values())
+        amount = f"{number(saved)} {unit}".strip()
+        verdict = f"{opening} Against general lanes, {label.lower()} {moves} by {amount}{share}."
+        if best.gains:
+            verdict += f" Classes that lose: {losers} of {len(best.gains)}." if losers else " No class loses."
+    if unsolved:
+        verdict += f" This leaves out {counted(len(unsolved), 'alternative')} with no verified answer."
+    remarks: dict[str, list[str]] = {}
+    for each in alternatives:
+        for text in (*each.warnings, *filter(None, [each.reason])):
+            remarks.setdefault(text, []).append(title(each))
+    return Comparison(
+        ok=not unsolved and general.status == "ok",
+        best=best.name if best else None,
+        verdict=verdict,
+        alternatives=tuple(alternatives),
+        warnings=tuple(f"{'; '.join(names)}: {text}" for text, names in remarks.items()),
+        labels=labels,
+    )

@@ -1,0 +1,1 @@
+"""What commuters choose among, whatever the road."""

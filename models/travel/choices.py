@@ -1,0 +1,73 @@
+"""The commuters' options, and what each costs in minutes off the road and in money.
+
+Nothing here knows a road.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from hovtcs.models.inputs.errors import InputError
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    mode: Literal["solo", "carpool", "outside"]
+    lanes: Literal["general", "managed"] | None = None
+    size: float = 1.0  # persons a car
+    tolled: bool = False
+    longer: float = 0.0  # minutes of organising, beyond the smallest carpool's
+    wider: float = 0.0  # the same for the spread
+
+
+def options(s: Any) -> list[Option]:
+    """A carpool below `min_occupancy` keeps to the general lanes, or shares the toll."""
+    sizes = sorted(
+        (each.size, _own(each, s, "carpool_time"), _own(each, s, "carpool_time_spread")) for each in s.carpools
+    ) or [(s.occupancy, 0.0, 0.0)]
+    found = [Option("solo", "solo", "general")]
+    for size, time, spread in sizes:
+        name, extra = (
+            f"carpool_{size:g}" if len(sizes) > 1 else "carpool",
+            (time - sizes[0][1], spread - sizes[0][2]),
+        )
+        admitted, mixes = size >= (s.min_occupancy or 0), s.carpools_mix
+        if admitted and not (mixes and s.policy == "general"):
+            found.append(Option(name, "carpool", "managed", size, False, *extra))
+        if mixes or not admitted:
+            found.append(Option(f"{name}_general", "carpool", "general", size, False, *extra))
+        if not admitted and s.policy == "hot":
+            found.append(Option(f"{name}_hot", "carpool", "managed", size, True, *extra))
+    found += [Option("solo_hot", "solo", "managed", tolled=True)] * (s.policy == "hot")
+    return found + [Option("outside", "outside")] * (s.outside_time is not None)
+
+
+def extra_minutes(s: Any, group: Any, option: Option) -> tuple[float, float]:
+    """For the keenest member of a class, and how many more for the least keen."""
+    if option.mode != "carpool":
+        return (s.outside_time, s.outside_spread) if option.mode == "outside" else (0.0, 0.0)
+    first, spread = group.carpool_time + option.longer, group.carpool_time_spread + option.wider
+    if spread < 0 or (first < 0 and not s.carpools_mix):
+        raise InputError(
+            f"Carpools of {option.size:g} get a negative time or spread in the class {group.name!r}, since they keep "
+            "their differences from the smallest size. Raise the class's own values."
+        )
+    return first, spread
+
+
+def credits_bought(option: Option, solo_charge: Any, carpool_charge: Any) -> Any:
+    """Beyond the one that everyone is given. Those off the road sell theirs."""
+    return {"solo": solo_charge - 1, "carpool": carpool_charge - 1, "outside": -1}[option.mode]
+
+
+def refunded(s: Any) -> list[Any]:
+    """The classes that get the toll revenue back. A name covers its lognormal slices."""
+    names = [s.refund] if isinstance(s.refund, str) else s.refund or []
+    sliced = s.value_of_time_classes > 1
+    return [
+        g for g in s.groups if {"all", g.name, g.name.rpartition("_")[0] if sliced else g.name} & set(names)
+    ]
+
+
+def _own(entry: Any, s: Any, key: str) -> float:
+    return getattr(s, key) if getattr(entry, key) is None else getattr(entry, key)

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from hovtcs.solvers.result import Result
 
 __all__ = [
-    "Calibration", "Comparison", "CrossCheck", "Diagnosis", "InputError", "Reproduction", "Result", "SweepStopped",
-    "calibrate", "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
+    "Calibration", "Comparison", "CrossCheck", "Diagnosis", "InputError", "Reproduction", "Result",
+    "SweepStopped", "calibrate", "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
 ]  # fmt: skip
 
 _HOMES = {

@@ -74,6 +74,7 @@ def _rebuilt(shipped: dict[str, Any], keys: dict[str, Any]) -> Bilevel:
 
 def unread_warnings(keys: list[str]) -> list[str]:
     return [
-        f"Setting '{key}' has no effect: the formulation never reads it, or every class or carpool size has its own."
+        f"Setting '{key}' has no effect: the formulation never reads it, or every class or carpool size "
+        "has its own."
         for key in keys
     ]

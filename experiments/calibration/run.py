@@ -162,7 +162,7 @@ class _Predictions:
 
 def _concluded(fit: Fit, predictions: _Predictions, numbers: list[Number]) -> Calibration:
     names, values = [each.name for each in numbers], np.array([float(f"{value:.8g}") for value in fit.values])
-    blind = (np.abs(fit.blind) > 1e-2).any(axis=0)
+    blind: Any = (np.abs(fit.blind) > 1e-2).any(axis=0)
     errors = np.full(len(names), np.nan) if fit.covariance is None else np.sqrt(np.diag(fit.covariance))
     errors[blind] = np.nan
     known = [i for i, error in enumerate(errors) if error > 0]
@@ -172,6 +172,7 @@ def _concluded(fit: Fit, predictions: _Predictions, numbers: list[Number]) -> Ca
         for i in known
     }
     status: Any
+    reason: str | None
     if fault := predictions.fault(values):
         status, reason = "failed", f"With the fitted values, {fault}"
     elif blind.any():
@@ -211,7 +212,7 @@ def _concluded(fit: Fit, predictions: _Predictions, numbers: list[Number]) -> Ca
 
 def _undetermined(names: list[str]) -> str:
     what = f"do not depend on {names[0]}" if len(names) == 1 else f"cannot tell {' and '.join(names)} apart"
-    return f"The counts {what}: other values fit just as well. Fit fewer keys, or add counts from other conditions."
+    return f"The counts {what}: other values fit as well. Fit fewer keys, or count in other conditions."
 
 
 def _doubts(
@@ -219,7 +220,8 @@ def _doubts(
 ) -> list[str]:
     data = predictions.data
     doubts = [
-        f"{name} ends on its bound, at {round(value, 4) + 0:g}. The counts pull it further, so its interval does not hold."
+        f"{name} ends on its bound, at {round(value, 4) + 0:g}. The counts pull it further, so its "
+        "interval does not hold."
         for name, value, held in zip(names, fit.values, fit.on_bound, strict=True)
         if held
     ]
@@ -235,13 +237,15 @@ def _doubts(
     advice = "The model lacks something, or a count or a key that was not fitted is wrong."
     if fit.chance is not None and fit.chance < _UNLIKELY:
         doubts.append(
-            f"The fit is poor: the misses are larger than the stated errors allow (p = {fit.chance:.1g}). {advice}"
+            f"The fit is poor: the misses are larger than the stated errors allow (p = {fit.chance:.1g}). "
+            f"{advice}"
         )
     elif fit.chance is None and misses.max() > _POOR:
         key = predictions.cells[int(np.argmax(data.kinds == misses.argmax()))][1]
         doubts.append(f"The fit is poor: {key} is missed by {100 * misses.max():.0f} % on average. {advice}")
     if fit.covariance is None:
         doubts.append(
-            "There are no standard errors, since there are no more counts than keys. Add counts, or their errors."
+            "There are no standard errors, since there are no more counts than keys. Add counts, or "
+            "their errors."
         )
     return doubts

@@ -130,7 +130,7 @@ def calibrate(
     with working("Fitting") as progress:
         from hovtcs.experiments.calibration.outcome import describe_calibration
 
-        given = {"counts": counts, "fit": fit, "out": out, "plot": plot, "encoding": encoding}
+        given: dict[str, Any] = {"counts": counts, "fit": fit, "out": out, "plot": plot, "encoding": encoding}
         result = experiments.calibrate(scenario, **given, **_shared(settings, model, solver, progress))
     tell("Warning", result.warnings)
     tell("No verified answer", [result.reason] if result.reason else [])
@@ -271,7 +271,7 @@ def repeat_flags(words: list[str]) -> list[str]:
     """`--design a=1 b=2` as `--design a=1 --design b=2`, and likewise for the other flags that repeat."""
     spelled: list[str] = []
     for word in words:
-        flag = spelled[-2] if len(spelled) > 1 else None
+        flag = spelled[-2] if len(spelled) > 1 else ""
         assigns = "=" in word and not word.startswith("-") and not os.path.exists(word)
         names_method = words[0] == "sweep" and word in ("ga", "paper-ga", "mpec")
         names_key = flag == "--fit" and not word.startswith("-") and not word.endswith(".toml")

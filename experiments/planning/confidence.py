@@ -97,7 +97,9 @@ class Draws:
         lead = np.delete(scores, place, axis=1).min(axis=1) - scores[:, place] if contested else gains[:, place]
         influence = dict(zip(self._names, _rank_slopes(inputs, lead), strict=True))
         decisive = max(influence, key=lambda name: abs(influence[name])) if any(influence.values()) else None
-        verdict = f"{names[place]} wins {int((winners == place).sum())} of {counted(len(scores), 'draw')} of the uncertain keys."
+        verdict = (
+            f"{names[place]} wins {(winners == place).sum()} of {len(scores)} draws of the uncertain keys."
+        )
         if decisive:
             way = "higher" if influence[decisive] > 0 else "lower"
             verdict += (

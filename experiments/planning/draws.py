@@ -71,7 +71,7 @@ class Uncertainty:
 
 def _dotted(given: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads classes.NAME.KEY without quotes as nested tables."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in given.items():
         nested = (
             isinstance(value, Mapping)

@@ -17,7 +17,8 @@ from hovtcs.experiments.reports.formatting import Replacing, excel_twin, in_curr
 from hovtcs.experiments.reports.pages import Section, write_page
 
 _DRAWN = (
-    "Each policy is designed anew for each draw of the uncertain keys. Its gain is against general lanes in the same "
+    "Each policy is designed anew for each draw of the uncertain keys. Its gain is against general lanes "
+    "in the same "
     "draw. FAIR is left out, since a refund does not change the total."
 )
 _INFLUENCE = "How each key goes with the lead of the recommended policy, from -1 to +1."

@@ -31,7 +31,8 @@ from hovtcs.solvers.result import Result
 MAX_DRAWS = 10_000
 _BOUND_SECONDS = 2.0
 _ASSUMED = (
-    "HOV 3+ assumes that all carpools have three persons, and that finding two passengers is as easy as finding "
+    "HOV 3+ assumes that all carpools have three persons, and that finding two passengers is as easy as "
+    "finding "
     "one. That flatters it. Give the sizes as [[carpools]] to drop the assumption."
 )
 
@@ -53,7 +54,7 @@ def compare(
 ) -> Comparison:
     """General lanes, HOV 2+ and 3+, HOT, credits and FAIR. `out` names a folder for CSV, JSON and a report.
 
-    `uncertain` adds to the scenario's own table of that name. With any such keys, `draws` of them are compared too.
+    `uncertain` adds to the scenario's table of that name, from which `draws` more scenarios are compared.
     """
     method, seed = checked_method(method), checked_count("seed", seed)
     draws, pool = checked_count("draws", draws, 0, MAX_DRAWS), Pool(jobs, scheduler)

@@ -37,7 +37,7 @@ class Number:
 
 def find_number(scenario: Scenario, name: str) -> Number:
     numbers = _numbers(scenario)
-    spellings = {}
+    spellings: dict[str, Number] = {}
     for each in numbers:
         label = each.name.removeprefix(f"{each.table}.").removesuffix(f".{each.key}")
         others = (f"{label}.{each.key}", f"{each.key}.{label}") if each.table == "classes" else ()
@@ -45,7 +45,8 @@ def find_number(scenario: Scenario, name: str) -> Number:
     if (found := spellings.get(name) or spellings.get(re.sub(r"\[(.*)\]", r".\1", str(name)))) is None:
         if name in type(scenario).model_fields:
             raise InputError(
-                f"'{name}' is not a number that can vary smoothly, or it has no value. Set one, or leave it out."
+                f"'{name}' is not a number that can vary smoothly, or it has no value. Set one, or leave "
+                "it out."
             )
         raise InputError(f"Unknown key {brief(name)}. {suggestion(str(name), [each.name for each in numbers])}")
     return found

@@ -138,16 +138,16 @@ class Scenario(Keys):
     @model_validator(mode="after")
     def _consistent_on_the_road(self) -> Self:
         sizes, refund = self.built_in("carpools"), self.built_in("refund")
-        if not self.built_in("carpools_mix") and any(
-            (each.carpool_time or 0) < 0 for each in (self, *self.classes, *sizes)
-        ):
+        entries: list[Any] = [*self.classes, *self.groups]
+        times = [each.carpool_time or 0 for each in entries + sizes] + [self.carpool_time]
+        if not self.built_in("carpools_mix") and min(times) < 0:
             raise ValueError(
                 "'carpool_time' must be greater than or equal to 0, unless you set carpools_mix = true"
             )
         if len({each.size for each in sizes}) < len(sizes):
             raise ValueError("a 'size' in 'carpools' is repeated; give each size one table")
         for name in [refund] if isinstance(refund, str) else refund or ():
-            known = dict.fromkeys(["all", *(each.name for each in (*self.classes, *self.groups))])
+            known = dict.fromkeys(["all", *(each.name for each in entries)])
             if name not in known:
                 raise ValueError(
                     f"'refund' names {name!r}, which is no class. {suggestion(name, known).rstrip('.')}"

@@ -125,7 +125,8 @@ def _explain(first: Any, errors: list[Any]) -> str:
     place = [part for part in error["loc"] if part not in ("int", "float", "str", "list[str]")]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if error["type"] == "extra_forbidden":
-        return f"Unknown key '{key}'. {suggestion(place[-1], (CarpoolKeys if place[0] == 'carpools' else ClassKeys).model_fields)}"
+        table = CarpoolKeys if place[0] == "carpools" else ClassKeys
+        return f"Unknown key '{key}'. {suggestion(place[-1], table.model_fields)}"
     if error["type"] == "missing":
         return f"'{key}' is missing. Add it."
     if error["type"] == "value_error":

@@ -49,7 +49,8 @@ def extra_minutes(s: Any, group: Any, option: Option) -> tuple[float, float]:
     first, spread = group.carpool_time + option.longer, group.carpool_time_spread + option.wider
     if spread < 0 or (first < 0 and not s.carpools_mix):
         raise InputError(
-            f"Carpools of {option.size:g} get a negative time or spread in the class {group.name!r}, since they keep "
+            f"Carpools of {option.size:g} get a negative time or spread in the class {group.name!r}, "
+            "since they keep "
             "their differences from the smallest size. Raise the class's own values."
         )
     return first, spread

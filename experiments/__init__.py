@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Calibration", "Comparison", "CrossCheck", "Diagnosis", "InputError", "Reproduction", "Result",
-    "SweepStopped", "calibrate", "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
+    "SweepStopped",
+    "calibrate", "check", "compare", "crosscheck", "evaluate", "new", "reproduce", "solve", "sweep",
 ]  # fmt: skip
 
 _HOMES = {

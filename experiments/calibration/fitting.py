@@ -58,10 +58,9 @@ class Fitter:
         best = self._descend(self._start / self._sizes, scales)
         # Where nobody carpools, or everybody does, the counts give no hint of the way. So try other starts.
         for factors in self._other_starts():
-            if (
-                not self._blind(best.jac).size
-                and (np.abs(best.fun * scales / data.sizes) < 2 * _UNSTATED).all()
-            ):
+            if (np.abs(best.jac).max(axis=0) > 1e-2 * _FLAT).all() and (
+                np.abs(best.fun * scales / data.sizes) < 2 * _UNSTATED
+            ).all():
                 break
             start = np.clip(
                 np.where(self._start == 0, 1.0, np.sign(self._start)) * factors, self._low, self._high

@@ -9,6 +9,7 @@ import io
 import pickle
 import warnings
 from collections.abc import Iterator
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any
 
@@ -98,6 +99,8 @@ def _require_one_argument(function: Any, name: str) -> None:
 
 def _is_stale(module: Any) -> bool:
     """Whether a function or a plain constant in its file is not the one in memory."""
+    if type(getattr(module, "__loader__", None)) is not SourceFileLoader:
+        return False  # another loader may have rewritten it
     try:
         tree, space = ast.parse(Path(module.__file__).read_bytes()), vars(module)
     except (OSError, SyntaxError, TypeError, ValueError):

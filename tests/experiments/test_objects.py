@@ -135,6 +135,7 @@ print(*frame.objective.round(), "commuters" in frame)
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_of_a_function_resumes_until_the_function_changes(tmp_path):
     def run(extra):
         code = NOTEBOOK.format(tests=str(ROOT / "tests/experiments"), extra=extra)

@@ -86,7 +86,7 @@ def test_no_bound_cuts_off_a_narrow_optimum_in_any_unit(formulation, unit):
         low.cost = Objective(expr=(low.y - 1.2 + (a + b) / 2) ** 2)
         up.cost = Objective(expr=low.y + (a + b) * (1 - exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 2e-5)))
     """)
-    check = crosscheck(QUICK, model=path)
+    check = crosscheck(QUICK, model=path, time_limit=6)
     found = [each.objective <= 0.75 for each in (check.ga, check.mpec)]
     assert check.bound <= 0.75 and check.certified == any(found) and check.ok == all(found)
 

@@ -124,6 +124,7 @@ def test_troubled_runs_become_rows_and_the_rest_go_on(hovtcs, toy, tmp_path):
 
 
 @pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes(command, tmp_path, blow):
     def hear_interrupts():
         signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -138,6 +139,7 @@ def test_an_interrupted_sweep_resumes(command, tmp_path, blow):
     assert_resumes(command, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_sweep_and_it_resumes(command, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500))

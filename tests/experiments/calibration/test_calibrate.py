@@ -60,6 +60,7 @@ def test_known_inputs_come_back_from_exact_counts(tmp_path, hovtcs):
     )
 
 
+@pytest.mark.slow
 def test_keys_that_the_counts_cannot_tell_apart(tmp_path):
     found = calibrate(**files(tmp_path, exact()), fit=["carpool_time", "bpr_alpha", "capacity"])
     assert found.status == "unverified" and "cannot tell bpr_alpha and capacity apart" in found.reason

@@ -46,6 +46,7 @@ def test_compare_says_when_no_managed_lane_is_best(hovtcs):
     assert run.code == 0 and "No managed lane is best" in run.out
 
 
+@pytest.mark.slow
 def test_sizes_make_minimum_occupancies_and_credits_need_no_lane(tmp_path):
     sizes = [
         {"size": 2, "carpool_time": -6, "carpool_time_spread": 40},

@@ -1,5 +1,6 @@
 """A comparison of policies as CSV, JSON and a page: the decision, then who gains, then the tables."""
 
+import math
 from pathlib import Path
 
 from hovtcs.experiments.planning.comparison import FAIR, Comparison, flat, title
@@ -66,9 +67,11 @@ def _cost_chart(comparison: Comparison, folder: Path) -> Path:
         comparison.labels.get("objective", ""),
     )
     points: dict[str, dict[float, float]] = {}
-    for each in (each for each in others if each.status == "ok" and each.objective is not None):
+    for each in others:
         place = each.managed_lanes if by_lanes else each.design.get("hov_ratio")
-        points.setdefault(each.name, {})[place or 0] = each.objective or 0.0
+        # A gap in the line where there is no feasible design.
+        value = each.objective if each.status == "ok" and each.objective is not None else math.nan
+        points.setdefault(each.name, {})[place or 0] = value
     with chart(folder, "cost_by_lanes", across, up) as drawn:
         if general.objective is not None:
             drawn.label(

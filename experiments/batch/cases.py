@@ -120,7 +120,7 @@ def _remark_columns(
     }
     remarks: dict[int, str] = {}
     for column, heading in enumerate(headings):
-        if _blank(heading) or not isinstance(heading, str) or tidy(heading) in remarks.values():
+        if _blank(heading) or not isinstance(heading, str):
             continue
         bare = _folded(re.sub(r"\s*[(\[].*", "", heading))
         cells = [row[column] for _, row in cases if column < len(row) and not _blank(row[column])]
@@ -129,7 +129,7 @@ def _remark_columns(
         settings += sum(isinstance(cell, int | float) for cell in cells)
         is_near = difflib.get_close_matches(bare, keys, cutoff=0.8) or _folded(heading) in keys
         if not is_near and (not cells or 2 * settings < len(cells)):
-            remarks[column] = tidy(heading)
+            remarks[column] = tidy(heading) + f" ({_letters(column)})" * (tidy(heading) in remarks.values())
     return remarks if any(_folded(str(heading)) in keys for heading in headings) else {}
 
 

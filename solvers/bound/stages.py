@@ -104,9 +104,9 @@ def _stages(follower: Follower) -> list[_Stage]:
     hopeful, exact = replace(relaxed, gives_up=True), _Stage(optimality, f"{name} conditions", 0.8)
     # Either may close at once while the other never would, so each first gets a short turn.
     return [
-        replace(hopeful, share=0.06),
-        replace(exact, share=0.12),
-        replace(hopeful, share=0.7),
+        replace(hopeful, share=0.04),
+        replace(exact, share=0.08),
+        replace(hopeful, share=0.8),
         exact,
         relaxed,
     ]

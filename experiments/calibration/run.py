@@ -220,7 +220,7 @@ def _doubts(
 ) -> list[str]:
     data = predictions.data
     doubts = [
-        f"{name} ends on its bound, at {round(value, 4) + 0:g}. The counts pull it further, so its "
+        f"{name} ends on its bound, at {round(value, 4) + 0:g}. The counts may pull it further, so its "
         "interval does not hold."
         for name, value, held in zip(names, fit.values, fit.on_bound, strict=True)
         if held

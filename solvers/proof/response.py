@@ -39,16 +39,20 @@ def prove(levels: Levels, design: Array, point: Array, named_prices: Array) -> V
             return Verdict(f"{levels.sources[broken.argmax()].name} is broken")
         binding = tangent.rows >= -blur.rows
         if not levels.problem.is_program:
-            return _prove_complementary(levels, tangent, binding)
+            return _prove_complementary(levels, design, tangent, blur)
         if not tangent.defined:
             return Verdict("the lower level has no finite slope there")
         return _Optimality(levels, design, point, tangent, blur, binding, leeway).verdict(named_prices)
 
 
-def _prove_complementary(levels: Levels, tangent: Tangent, binding: Array) -> Verdict:
-    first = len(levels.problem.lower_rows)
-    regret = float(np.abs(tangent.rows[first:].reshape(2, -1).prod(axis=0)).sum())
-    if (apart := ~binding[first:].reshape(2, -1).any(axis=0)).any():
+def _prove_complementary(levels: Levels, design: Array, tangent: Tangent, blur: Blur) -> Verdict:
+    first, start = len(levels.problem.lower_rows), levels.tangent(design, levels.start)
+    sides, allowed = (np.abs(each[first:]).reshape(2, -1) for each in (tangent.rows, blur.rows))
+    usual = (np.abs(start.rows) + abs(start.jacobian) @ levels.usual)[first:].reshape(2, -1)
+    # Beside a side that is vast against the model's data, even a rounding error is a large product.
+    vast = np.nan_to_num(PROOF_CAP * sides / usual, nan=0.0, posinf=0.0)
+    regret = float(sides.prod(axis=0).sum())
+    if (apart := (sides * np.maximum(vast[::-1], 1) > allowed).all(axis=0)).any():
         return Verdict(f"neither side of {levels.sources[first + apart.argmax()].name} is 0", regret)
     return Verdict(None, regret)
 

@@ -169,3 +169,17 @@ def test_a_formulations_own_parameters_and_results_win(formulation, tmp_path):
     path = formulation(body, "PARAMETERS = {'refund': 2.0, 'carpools': 1, 'currency': 3, 'uncertain': True}")
     row = sweep({"scenario": {"refund": 5}}, tmp_path / "out", model=path, methods=["mpec"]).iloc[0]
     assert (row.refund, row.trading_cost, row.objective) == approx((5, 6, -7))
+
+
+def test_a_rounding_error_on_a_closed_lane_is_no_second_equilibrium():
+    keys = {
+        "commuters": 8000,
+        "capacity": 6000,
+        "carpool_time": -2,
+        "value_of_time": 18,
+        "managed_capacity": 0.9,
+    }
+    found = evaluate(
+        ROAD | PAIRS | keys | {"lanes": 2}, design={"managed_lanes": 2, "lov_credits": 1, "hov_credits": 1}
+    )
+    assert found.objective == approx(8000 * (20 + 3 * (4000 / 5400) ** 4 + 18)) and not found.tied

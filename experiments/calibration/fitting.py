@@ -149,9 +149,11 @@ class Fitter:
             else (inverse * variances) @ inverse.T * np.outer(self._sizes, self._sizes)
         )
         on_bound = np.minimum(found.x - self._low, self._high - found.x) < 1e-4
+        ends = np.where(on_bound, np.where(found.x - self._low < 1e-4, self._low, self._high), found.x)
+        best = ends if np.isfinite(self._at(ends)).all() else found.x  # some keys may not be 0 itself
         return Fit(
-            found.x * self._sizes,
-            self._at(found.x),
+            best * self._sizes,
+            self._at(best),
             found.status > 0,
             on_bound,
             blind,

@@ -60,14 +60,17 @@ class _Search:
 
     def run(self) -> None:
         follower, genes = self._follower, self.space.gene_count
-        self._sample = self.found.sample(self._rng, 8 if follower.is_large else min(32 + 8 * genes, 160))
+        many_pairs = follower.conditions.can_bind.sum() > _MOST_RELAXED
+        sampled, started = (8, 2) if follower.is_large else (32 + 8 * genes, 6 + 2 * genes)
+        thrift = 2 if many_pairs and not follower.is_large else 1
+        self._sample = self.found.sample(self._rng, min(sampled, 160) // thrift)
         if follower.levels.is_linear and self._branch(_NODES_IF_QUADRATIC):
             return
-        starts = self._starts(2 if follower.is_large else min(6 + 2 * genes, 40))
+        starts = self._starts(min(started, 40) // thrift)
         for number, (start, slack) in enumerate(starts):
             self._descend(start, slack)
             self.found.share_done = (number + 1) / (len(starts) + 1)
-        if not follower.levels.is_linear and follower.conditions.can_bind.sum() <= _MOST_RELAXED:
+        if not follower.levels.is_linear and not many_pairs:
             self._branch(self._nodes(len(starts)))
         if not follower.is_large:
             self._descend_from_bounds()

@@ -143,3 +143,27 @@ def test_a_bound_that_fails_or_excludes_the_answer_is_reported(formulation, monk
     monkeypatch.setattr(stages, "branch", branch)
     check = crosscheck(QUICK, model=formulation(TOLL))
     assert check.agree and not (check.ok or check.certified) and check.bound is None and words in check.verdict
+
+
+@pytest.mark.parametrize("toll", [3e-10, 1e-9, 1e-6])
+def test_two_classes_just_beside_a_tie_do_not_mix(formulation, toll):
+    # Ten of the sixteen take the tolled road: the six who mind the toll least, and four of the others.
+    path = formulation("""
+        up.toll, low.f = Var(bounds=(0, 50)), Var(range(2), range(2), bounds=(0, None))
+        low.all = Constraint(range(2), rule=lambda _, k: low.f[k, 0] + low.f[k, 1] == [10, 6][k])
+        a, b = (low.f[0, road] + low.f[1, road] for road in range(2))
+        paid = up.toll * (low.f[0, 0] + low.f[1, 0] / 2)
+        low.cost = Objective(expr=5 * a + a**2 / 2 + 9 * b + b**2 / 2 + paid)
+        up.goal = Objective(expr=low.f[0, 0], sense=maximize)
+    """)
+    assert evaluate(model=path, design={"toll": toll}).objective == approx(4 - toll / 2, abs=1e-8)
+
+
+def test_an_idle_variable_with_a_vast_cost(formulation):
+    path = formulation("""
+        up.need, low.x, low.y = Var(bounds=(0, 8)), Var(bounds=(0, 2)), Var(bounds=(0, 3))
+        low.z, low.enough = Var(bounds=(0, None)), Constraint(expr=low.x + low.y >= up.need)
+        low.cost = Objective(expr=1e9 * (low.x + 9 * low.y + low.y**2 + 2 * low.z))
+        up.goal = Objective(expr=low.y)
+    """)
+    assert evaluate(model=path, design={"need": 4.9999999}).objective == approx(2.9999999, abs=1e-10)

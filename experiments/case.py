@@ -29,8 +29,7 @@ class Case:
         held: Mapping[str, float] | None = None,
     ) -> None:
         self.formulation, self.scenario, self.solver = formulation, scenario, solver
-        model, unread = formulation.build(scenario)
-        self.unread, self._warnings = unread, unread_warnings(unread)
+        model, self.unread = formulation.build(scenario)
         self.problem = Bilevel(model, held)
         currency = scenario.built_in("currency")
         self.problem.labels = {key: in_currency(label, currency) for key, label in self.problem.labels.items()}
@@ -64,7 +63,7 @@ class Case:
         return self.compiled.shared_out(rebuild, jobs if shipped else 1)
 
     def _warned(self, result: Result) -> Result:
-        return replace(result, warnings=(*self._warnings, *result.warnings))
+        return replace(result, warnings=(*unread_warnings(self.unread), *result.warnings))
 
 
 def _rebuilt(shipped: dict[str, Any], keys: dict[str, Any]) -> Bilevel:

@@ -15,7 +15,7 @@ from hovtcs.models.contract.in_memory import InMemory
 from hovtcs.models.contract.neighbours import is_users
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 from hovtcs.models.inputs.files import read_toml
-from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.scenario import METHODS, Scenario
 from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
 PathLike = str | os.PathLike[str]
@@ -23,8 +23,6 @@ ModelLike = Any  # a path, a ConcreteModel or a function of the scenario
 Settings = Mapping[str, Any]
 ScenarioLike = PathLike | Settings | None
 Progress = Callable[[int, int], None]  # steps done, steps in all
-
-METHODS = ("ga", "paper-ga", "mpec")
 
 
 def load_formulation(model: ModelLike | None) -> Formulation:
@@ -109,6 +107,10 @@ def checked_amount(name: str, value: object, most: float = 1e6) -> float:
     ):
         raise InputError(f"'{name}' must be a number above 0 and at most {most:g}, not {brief(value)}.")
     return float(value)
+
+
+def all_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def output_folder(out: PathLike) -> Path:

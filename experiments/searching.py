@@ -1,11 +1,10 @@
 """How a user watches and limits a search: its progress, its time and its processes."""
 
 import inspect
-import os
 from collections.abc import Callable
 from typing import Any
 
-from hovtcs.experiments.inputs import Progress, checked_amount, checked_count
+from hovtcs.experiments.inputs import Progress, all_cores, checked_amount, checked_count
 
 _STEPS = 100
 
@@ -15,8 +14,7 @@ def checked_limit(seconds: object) -> float | None:
 
 
 def checked_jobs(jobs: object) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, 16) if jobs is None else checked_count("jobs", jobs, 1, 1024)
+    return min(all_cores(), 16) if jobs is None else checked_count("jobs", jobs, 1, 1024)
 
 
 def reporting(progress: Progress | None, part: int = 0, parts: int = 1) -> Callable[[float, Any], None] | None:

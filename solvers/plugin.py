@@ -11,7 +11,6 @@ from hovtcs.solvers.backends.pyomo_solver import PyomoSolver, attach, warn_on_lo
 from hovtcs.solvers.result import Result
 
 _OPTIONS = ("method", "seed", "search_limit", "solver", "population", "generations", "crossover", "mutation")
-_METHODS = ("ga", "paper-ga", "mpec")
 _STOPS = {"time limit": TerminationCondition.maxTimeLimit, "interrupt": TerminationCondition.userInterrupt}
 
 
@@ -65,7 +64,9 @@ class BilevelSolver(PyomoSolver):
             if result.objective is not None:
                 result.load_into(model)
         elif result.objective is not None:
-            known = {each.name: each for each in model.component_data_objects((pyo.Var, pyo.Constraint))}
+            from hovtcs.models.contract.loading import components_by_name
+
+            known = components_by_name(model)
             parts = {"Value": result._detail["values"], "dual": result._detail["duals"]}
             attach(
                 results, {kind: ([known[n] for n in each], list(each.values())) for kind, each in parts.items()}
@@ -75,15 +76,15 @@ class BilevelSolver(PyomoSolver):
 
 def _solved(model: Any, options: dict[str, Any]) -> Result:
     from hovtcs.models.contract.bilevel import Bilevel
-    from hovtcs.models.inputs.scenario import Scenario
+    from hovtcs.models.inputs.scenario import METHODS, Scenario
     from hovtcs.models.inputs.settings import make_scenario
     from hovtcs.solvers.api import Compiled, Watch
 
     for key in (key for key in options if key not in _OPTIONS):
         raise InputError(f"Unknown option {brief(key)}. {suggestion(str(key), _OPTIONS)}")
     method, seed, seconds = options.get("method", "ga"), options.get("seed", 0), options["search_limit"]
-    if method not in _METHODS:
-        raise InputError(f"Unknown method {brief(method)}. {suggestion(str(method), _METHODS)}")
+    if method not in METHODS:
+        raise InputError(f"Unknown method {brief(method)}. {suggestion(str(method), METHODS)}")
     if not (hasattr(seed, "__index__") and seed >= 0):
         raise InputError(f"'seed' must be a whole number of 0 or more, not {brief(seed)}.")
     if not (seconds is None or (isinstance(seconds, int | float) and seconds > 0)):

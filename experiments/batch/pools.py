@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import os
 import uuid
 from collections.abc import Iterator
 from concurrent import futures
@@ -10,7 +9,7 @@ from typing import Any
 
 from hovtcs.experiments.batch.store import Record, SweepStopped
 from hovtcs.experiments.batch.supervisor import end_sweep, run_task
-from hovtcs.experiments.inputs import checked_count
+from hovtcs.experiments.inputs import all_cores, checked_count
 from hovtcs.models.inputs.errors import InputError, brief
 
 Tasks = Iterator[tuple[int, dict[str, Any]]]
@@ -18,10 +17,6 @@ Tasks = Iterator[tuple[int, dict[str, Any]]]
 MAX_JOBS = 4096
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
-
-
-def all_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Pool:

@@ -17,10 +17,10 @@ from hovtcs.experiments.batch.run import run_plan
 from hovtcs.experiments.inputs import Progress
 from hovtcs.experiments.planning.comparison import GENERAL, Confidence
 from hovtcs.experiments.planning.draws import Uncertainty
+from hovtcs.experiments.planning.verdict import EQUALLY_GOOD
 from hovtcs.experiments.reports.formatting import counted
 from hovtcs.models.contract.formulation import Formulation
 
-_SAME = 1e-7
 _SEARCH = {"ga.population": 20, "ga.generations": 24}
 _SECONDS = 600.0
 
@@ -83,9 +83,11 @@ class Draws:
                 draws=len(scores), verdict="Too few draws have an answer.", warnings=tuple(remarks)
             )
         least = scores.min(axis=1, keepdims=True)
-        winners = (scores <= least + _SAME * np.abs(least)).argmax(axis=1)  # of equals, the plainest
+        winners = (scores <= least + EQUALLY_GOOD * np.abs(least)).argmax(axis=1)  # of equals, the plainest
         wins = {name: float(np.mean(winners == place)) for place, name in enumerate(names)}
-        gains = np.where(np.isclose(scores, scores[:, :1], rtol=_SAME, atol=0), 0.0, scores[:, :1] - scores)
+        gains = np.where(
+            np.isclose(scores, scores[:, :1], rtol=EQUALLY_GOOD, atol=0), 0.0, scores[:, :1] - scores
+        )
         ranges = {
             name: tuple(np.percentile(own[np.isfinite(own)], (5, 50, 95)).tolist())
             for name, own in zip(names[1:], gains.T[1:], strict=True)

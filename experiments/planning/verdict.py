@@ -6,7 +6,7 @@ from hovtcs.experiments.planning.comparison import Alternative, Comparison, titl
 from hovtcs.experiments.reports.formatting import counted, label_and_unit, number
 from hovtcs.models.contract.agreement import difference
 
-_SAME = 1e-7
+EQUALLY_GOOD = 1e-7  # of two objectives this near, the plainer policy wins
 
 
 def first_best(alternatives: list[Alternative], sense: int) -> Alternative | None:
@@ -17,7 +17,7 @@ def first_best(alternatives: list[Alternative], sense: int) -> Alternative | Non
         if each.status == "ok" and each.objective is not None
     ]
     least = min((score for score, _ in scored), default=0.0)
-    return next((each for score, each in scored if difference(score, least) <= _SAME), None)
+    return next((each for score, each in scored if difference(score, least) <= EQUALLY_GOOD), None)
 
 
 def with_best_marked(found: list[Alternative], sense: int, carpools_mix: bool) -> list[Alternative]:

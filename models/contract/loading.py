@@ -53,11 +53,15 @@ def _set_names(index_set: Any) -> Iterator[str]:
         )
 
 
+def components_by_name(model: Any) -> dict[str, Any]:
+    return {each.name: each for each in model.component_data_objects((pyo.Var, pyo.Constraint))}
+
+
 def load(model: Any, values: Mapping[str, float], duals: Mapping[str, float]) -> None:
     """The duals go into the Suffix `dual`, which is added if the model has none."""
     if not isinstance(model, pyo.ConcreteModel):
         raise InputError(f"A result is loaded into a ConcreteModel, not a {type(model).__name__}.")
-    known = {each.name: each for each in model.component_data_objects((pyo.Var, pyo.Constraint))}
+    known = components_by_name(model)
     for name in (name for name in (*values, *duals) if name not in known):
         raise InputError(f"The model has no {name}. Load the result into the model that it came from.")
     for name, value in values.items():

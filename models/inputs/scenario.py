@@ -10,6 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from hovtcs.models.inputs.errors import suggestion
 
+METHODS = ("ga", "paper-ga", "mpec")
+
 MAX_CLASSES = 200
 MAX_SIZES = 10
 MAX_POPULATION = 10_000

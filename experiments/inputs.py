@@ -15,6 +15,7 @@ from hovtcs.models.contract.in_memory import InMemory
 from hovtcs.models.contract.neighbours import is_users
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 from hovtcs.models.inputs.files import read_toml
+from hovtcs.models.inputs.networks.sources import anchored
 from hovtcs.models.inputs.scenario import METHODS, Scenario
 from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
@@ -52,15 +53,17 @@ def load_scenario(formulation: Formulation, scenario: ScenarioLike, overrides: S
 def scenario_and_keys(
     formulation: Formulation, scenario: ScenarioLike, overrides: Settings | None
 ) -> tuple[Scenario, dict[str, Any]]:
-    """With the keys that were set, as they were given."""
-    kind, changes = formulation.scenario_type, flatten(checked_settings("overrides", overrides))
+    """With the keys that were set, as they were given but for files, which are named from here."""
+    kind = formulation.scenario_type
+    changes = anchored(kind, flatten(checked_settings("overrides", overrides)), Path())
     if scenario is None or isinstance(scenario, Mapping):
-        values, where = flatten(scenario or {}) | changes, ""
+        values, where = anchored(kind, flatten(scenario or {}), Path()) | changes, ""
     else:
         path = checked_path("scenario", scenario, "a path or a dict")
         if path.suffix == ".py":
             raise InputError(f"{path} is no scenario. Give a formulation with --model {path}.")
-        values, where = flatten(read_keys(path)) | changes, f"{scenario}{' with --set' if changes else ''}: "
+        values = anchored(kind, flatten(read_keys(path)), path.parent) | changes
+        where = f"{scenario}{' with --set' if changes else ''}: "
     return make_scenario(kind, values, where), {key: plain(value) for key, value in values.items()}
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.bilevel import Bilevel, name_of
 from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.backends.named_solvers import find_solver
+from hovtcs.solvers.columns.responder import ColumnFollower
 from hovtcs.solvers.crosscheck import CrossCheck, cross_check
 from hovtcs.solvers.designs.given import complete_design
 from hovtcs.solvers.designs.space import DesignSpace
@@ -29,27 +30,24 @@ class Compiled:
     """A bilevel problem, compiled once and solved by any method."""
 
     def __init__(self, problem: Bilevel, solver: str | None = None) -> None:
-        self.follower = Follower(problem, solver)
+        self.follower = (ColumnFollower if problem.columns else Follower)(problem, solver)
 
     def evaluate(self, design: Mapping[str, Any]) -> Result:
         return evaluate_design(self.follower, *self._completed(design))
 
     def observe(self, design: Mapping[str, Any]) -> dict[str, float | None] | None:
-        """Only the reports of the proved response, for a fit that needs many. None if there is no response."""
+        """Only the reports and details of the proved response, for a fit that needs many. None if there is no response."""
         space, whole = self._completed(design)
         self.follower.reset(space.helpers)
         response = self.follower.answer(whole)
-        return (
-            self.follower.outcomes.table("report", response.design, response.state)
-            if response.has_equilibrium
-            else None
-        )
+        if not response.has_equilibrium:
+            return None
+        details = {name_of(each, each.parent_block()): value for each, value in self.follower.details(response)}
+        return details | self.follower.table("report", response)
 
     def _completed(self, design: Mapping[str, Any]) -> tuple[DesignSpace, Any]:
         problem = self.follower.problem
-        unset = self.follower.completion.helpers & np.array(
-            [key not in design for key in problem.design], dtype=bool
-        )
+        unset = self.follower.helpers & np.array([key not in design for key in problem.design], dtype=bool)
         space = DesignSpace(problem, unset)
         return space, complete_design(space, design)
 
@@ -65,6 +63,9 @@ class Compiled:
     def shared_out(self, rebuild: Callable[[], Bilevel], jobs: int) -> Iterator[None]:
         """A large follower's designs go to `jobs` processes, each of which calls the pickled `rebuild`."""
         follower = self.follower
+        if not isinstance(follower, Follower):
+            yield
+            return
         if jobs > 1 and follower.is_large:
             follower.crew = Crew(functools.partial(_responder, rebuild, follower.solver), jobs)
         try:

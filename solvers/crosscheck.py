@@ -10,6 +10,7 @@ from hovtcs.solvers import views
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.bound.stages import Bound, global_bound
 from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import FORMAT_VERSION, Result, Stop
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 # An optimum is flat, so its position is far less sharp than its value.
 _SAME_QUANTITY = 1e-2
+_NO_BOUND = "There is no global bound: one over the routes or columns generated so far would not hold for all."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +67,7 @@ class CrossCheck:
 
 
 def cross_check(
-    follower: Follower, ga: Result, mpec: Result, tolerance: float, time_limit: float
+    follower: Responder, ga: Result, mpec: Result, tolerance: float, time_limit: float
 ) -> CrossCheck:
     stop = mpec.stopped_early or ga.stopped_early
     follower.reset()
@@ -96,6 +98,8 @@ def cross_check(
         ga=ga,
         mpec=mpec,
     )
+    if not isinstance(follower, Follower):
+        return replace(check, verdict=f"{verdict} {_NO_BOUND}")
     try:
         bound = None if stop == "interrupt" else global_bound(follower, space, answers[better], time_limit)
     except KeyboardInterrupt:
@@ -113,7 +117,7 @@ def _design(space: DesignSpace, result: Result) -> Array:
     return np.array([result.design.get(key, 0.0) for key in space.keys], dtype=float)
 
 
-def _contradiction(follower: Follower, name: str, result: Result, answer: Response) -> str | None:
+def _contradiction(follower: Responder, name: str, result: Result, answer: Response) -> str | None:
     fresh = follower.problem.sense * answer.objective
     feasible = answer.standing == Standing.FEASIBLE
     if feasible and abs(fresh - (result.objective or 0.0)) <= SAME_ANSWER * follower.size_of(fresh):
@@ -153,7 +157,7 @@ def _disagreement(ga: Result, mpec: Result, better: str, apart: float | None) ->
     return f"GA and MPEC disagree: the {better.upper()} is better by {apart:.1e}. Likely cause: {cause}."
 
 
-def _with_bound(check: CrossCheck, follower: Follower, best: Response, bound: Bound) -> CrossCheck:
+def _with_bound(check: CrossCheck, follower: Responder, best: Response, bound: Bound) -> CrossCheck:
     def said(*sentences: str, **changes: Any) -> CrossCheck:
         return replace(check, verdict=" ".join([check.verdict, *sentences]), **changes)
 

@@ -28,5 +28,7 @@ FLAT = 1e-8
 NEAR_ZERO = 1e-2
 # A design is given, not solved for, so it counts as wrong by only this share of a tolerance.
 DESIGN_SHARE = 1e-2
+# Tied equilibria whose reports differ by this much would be told apart by a user.
+VISIBLE = 1e-5
 # A tied variable that the leader pushes past this many times its usual size has no end.
 ENDLESS = 1e12

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
-from hovtcs.experiments.batch.cells import parse_number, tidy
-from hovtcs.experiments.batch.sheets import Sheet, Uncalculated, read_sheet
+from hovtcs.models.inputs.cells import parse_number, tidy
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.models.inputs.settings import known_keys, parse_assignments, plain
+from hovtcs.models.inputs.sheets import Sheet, Uncalculated, read_sheet
 
 _AMOUNT = re.compile(r"[^\w\s]?\s*[\d.,' ]*\d\s*\S{0,7}")  # a number, perhaps with its unit
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

@@ -10,6 +10,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.mpec import Complementarity
 
+from hovtcs.models.contract.columns import Columns
 from hovtcs.models.contract.expressions import variables_in, within
 from hovtcs.models.contract.kinks import Smoother, as_cone
 from hovtcs.models.contract.multipliers import limits_on, named_multipliers
@@ -40,12 +41,14 @@ class Bilevel:
                 pyo.VarList(domain=pyo.Binary),
             )
         self.model = model
+        self.columns = hook if isinstance(hook := getattr(model, "columns", None), Columns) else None
         self.labels: dict[str, str] = {}
         self._read_upper(model.upper)
         self._read_lower(model.lower)
         self._read_multipliers()
         self.report = self._expressions("report")
         self.identified = self._expressions("identified")
+        self.detail = self._detail() if self.columns else []
         self.warnings = self._messages("warn")
         self.notes = self._messages("note")
         self._read_variables()
@@ -63,6 +66,8 @@ class Bilevel:
 
     def lower_expressions(self) -> list[Any]:
         sides = [side for pair in self.pairs for side in (pair.quantity, pair.gap)]
+        if columns := self.columns:
+            sides += [*columns.uses, *columns.least, *columns.costs, *columns.of_design]
         return [self.lower_objective] * self.is_program + [row.body for row in self.lower_rows] + sides
 
     def each_alone(self) -> list["Bilevel"]:
@@ -103,6 +108,8 @@ class Bilevel:
         self.upper_rows += [
             row for each in _active(upper, pyo.SOSConstraint) for row in rows_of_set(each, added.choices)
         ]
+        if self.columns:
+            return  # its searches need no smooth form, and could not solve for the added variables
         smoother = Smoother(added.sizes, lambda _: True, is_follower=False)
         self.objective, self.upper_rows = smoother.level(self.objective, objective, self.upper_rows)
 
@@ -114,11 +121,12 @@ class Bilevel:
         self._players: Any = None
         self.priced: list[tuple[Row, Any]] = []  # the rows of several followers, each with its multiplier
         self.senses = ComponentMap()  # of the follower whose constraint it is
-        if not conditions:
+        if not (conditions or self.columns):
             self._read_followers(lower)
             return
         if _active(lower, pyo.Objective):
-            raise InputError("`lower` has both an objective and complementarity conditions. Keep one kind.")
+            other = "complementarity conditions" if conditions else "columns"
+            raise InputError(f"`lower` has both an objective and {other}. Keep one kind.")
         for row in self.lower_rows:
             if not row.equality:
                 raise InputError(
@@ -219,7 +227,7 @@ class Bilevel:
             elif not (variable.fixed or variable in self.multipliers or variable in self.named):
                 self.design[key] = variable
         self.follower = {
-            _name(v, lower): v for v in _own_variables(lower) if v in used and v not in self.multipliers
+            name_of(v, lower): v for v in _own_variables(lower) if v in used and v not in self.multipliers
         }
         for variable in [*self.design.values(), *self.follower.values()]:
             _require_plain_domain(variable)
@@ -232,17 +240,18 @@ class Bilevel:
                     "convex. Relax it, or move it to `upper`."
                 )
         count = len(self.lower_rows) + len(self.pairs)
-        if not self.is_program and count != len(self.follower):
+        decided = len(self.columns.uses) + len(self.columns.least) if self.columns else 0
+        if not self.is_program and count != len(self.follower) - decided:
             raise InputError(
-                f"`lower` has {len(self.follower)} variables but {count} equalities and complementarity "
-                "conditions. An equilibrium needs one for each variable."
+                f"`lower` has {len(self.follower) - decided} variables{' beside its columns' * bool(decided)} but "
+                f"{count} equalities and complementarity conditions. An equilibrium needs one for each variable."
             )
         if not self.report:
             self.report = {key: v for key, v in self.follower.items() if not self.is_added(v)}
-            self.report |= {_name(v, lower): self.named.get(v, v) for v in (*self.multipliers, *self.named)}
+            self.report |= {name_of(v, lower): self.named.get(v, v) for v in (*self.multipliers, *self.named)}
 
     def _key(self, component: Any, block: Any) -> str:
-        key, parent = _name(component, block), component.parent_component()
+        key, parent = name_of(component, block), component.parent_component()
         label, bracket, unit = (parent.doc or "").partition(" [")
         if label:
             index = f": {key[key.index('[') + 1 : -1]}" if parent.is_indexed() else ""
@@ -259,6 +268,11 @@ class Bilevel:
         for each in expressions if self.named else ():
             each.set_value(self._in_own_multipliers(each.expr))
         return {self._key(each, block): each for each in expressions}
+
+    def _detail(self) -> list[Any]:
+        """Expressions that are too long for `results`."""
+        block = self.model.component("detail")
+        return [] if block is None else list(block.component_data_objects(pyo.Expression))
 
     def _messages(self, name: str) -> dict[str, Any]:
         expressions = self._expressions(name).items()
@@ -302,7 +316,7 @@ def _require_blocks(model: Any) -> None:
 
 def _hold(upper: Any, held: Mapping[str, float]) -> None:
     free = {
-        _name(variable, upper): variable for variable in _own_variables(upper) if held and not variable.fixed
+        name_of(variable, upper): variable for variable in _own_variables(upper) if held and not variable.fixed
     }
     for key, value in held.items():
         if key not in free:
@@ -335,7 +349,7 @@ def _own_variables(block: Any) -> list[Any]:
     return [v for v in ComponentSet(block.component_data_objects(pyo.Var)) if within(v, block)]
 
 
-def _name(component: Any, block: Any) -> str:
+def name_of(component: Any, block: Any) -> str:
     """Such as flow[low income,solo]: Pyomo's own names quote some indices."""
     parent = component.parent_component()
     name = parent.getname(fully_qualified=True, relative_to=block if within(component, block) else None)

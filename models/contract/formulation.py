@@ -16,18 +16,20 @@ from typing import Any
 from hovtcs.models.contract.neighbours import Neighbours
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.files import read_text
-from hovtcs.models.inputs.scenario import CLASS_DEFAULTS, Scenario
+from hovtcs.models.inputs.scenario import CLASS_DEFAULTS, NETWORK_KEYS, Scenario
 from hovtcs.models.inputs.settings import scenario_type
 
 PAPER_FILE = Path(__file__).parent.with_name("corridor.py")
 REAL_FILE = Path(__file__).parent.with_name("real_corridor.py")
+NETWORK_FILE = Path(__file__).parent.with_name("network.py")
 
 _module_numbers = itertools.count()
 
 
 class Formulation:
-    """A user's file, or without one the built-in corridors. `source` stands in for a file that is elsewhere."""
+    """A user's file, or without one the built-in ones. `source` stands in for a file that is elsewhere."""
 
+    keeps_classes = False  # whether the paper's corridor too is built with classes
     is_corridor = True  # whether its last build read any built-in key
 
     def __init__(self, path: Path | None = None, source: str | None = None) -> None:
@@ -65,21 +67,30 @@ class Formulation:
 
     def build(self, scenario: Scenario) -> tuple[Any, list[str]]:
         """The Pyomo model, and the keys that were changed from their defaults but that it never read."""
-        if self.name is None:
-            from hovtcs.models import corridor, real_corridor
-
-            return (real_corridor if scenario.beyond_paper else corridor).build(scenario), scenario.overridden
+        if self.name is None and scenario.network is None:
+            return self._corridor(scenario), scenario.overridden
         watched = _Watched(scenario)
         model = self._built(watched)
         self.is_corridor = bool(watched._read & Scenario.model_fields.keys() - set(scenario.own_keys))
         fields, ours = type(scenario).model_fields, {"ga", "currency", "uncertain"} - set(scenario.own_keys)
         changed = [key for key, field in fields.items() if key not in ours and scenario[key] != field.default]
-        return model, [key for key in changed if key not in watched._read]
+        return model, [key for key in changed if key not in watched._effective()]
+
+    def _corridor(self, scenario: Scenario) -> Any:
+        from hovtcs.models import corridor, real_corridor
+
+        for key in (key for key in NETWORK_KEYS if scenario[key] != Scenario.model_fields[key].default):
+            raise InputError(f"'{key}' needs 'network'. Set both or neither.")
+        return (real_corridor if scenario.beyond_paper or self.keeps_classes else corridor).build(scenario)
 
     def _shipped(self) -> dict[str, Any]:
         return {"path": str(self.path), "source": self._source} if self.path else {}
 
     def _built(self, scenario: Any) -> Any:
+        if self.name is None:
+            from hovtcs.models import network
+
+            return network.build(scenario)
         with self._users_code():
             return self._module.build(scenario)
 
@@ -112,12 +123,9 @@ def _digest(texts: list[bytes]) -> str:
 
 
 class RealCorridor(Formulation):
-    """The built-in corridor with classes for every scenario, so that all report the same keys."""
+    """The built-in formulations with classes for every scenario, so that all report the same keys."""
 
-    def build(self, scenario: Scenario) -> tuple[Any, list[str]]:
-        from hovtcs.models import real_corridor
-
-        return real_corridor.build(scenario), scenario.overridden
+    keeps_classes = True
 
 
 def _below_error(record: logging.LogRecord) -> bool:
@@ -144,3 +152,8 @@ class _Watched:
         return getattr(self._scenario, key)
 
     __getitem__ = __getattr__
+
+    def _effective(self) -> set[str]:
+        """On a network the trips replace `commuters`, and carpools mix whatever is set."""
+        on_network = "trips" in self._read and self._scenario.built_in("network")
+        return self._read - {"commuters"} | {"carpools_mix"} if on_network else self._read

@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import BaseModel
 
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
-from hovtcs.models.inputs.scenario import CarpoolKeys, ClassKeys, Scenario
+from hovtcs.models.inputs.scenario import CarpoolKeys, ClassKeys, Scenario, carpools_mix
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _numbers(scenario: Scenario) -> list[Number]:
             ]
             if float in kinds and value is not None and key != "size" and (key != "share" or value < 1):
                 low, high = _limits(field)
-                low = 0.0 if key == "carpool_time" and not scenario.built_in("carpools_mix") else low
+                low = 0.0 if key == "carpool_time" and not carpools_mix(scenario) else low
                 found.append(Number(prefix + key, key, table, place, float(value), low, high))
         return found
 

@@ -14,27 +14,33 @@ METHODS = ("ga", "paper-ga", "mpec")
 
 MAX_CLASSES = 200
 MAX_SIZES = 10
+MAX_CORRIDORS = 50
 MAX_POPULATION = 10_000
 MAX_GENERATIONS = 100_000
 MAX_CHROMOSOMES = 5_000_000
 
 CLASS_DEFAULTS = ("value_of_time", "carpool_time", "carpool_time_spread")  # keys that a class may override
 
-# A formulation's own `PARAMETERS` win over these, and a sweep has their columns only where it sets them.
-YIELDING_KEYS = (
-    "carpools_mix",
-    "managed_capacity",
-    "carpools",
-    "min_occupancy",
-    "trading_cost",
-    "refund",
-    "currency",
-    "uncertain",
+FILE_KEYS = ("network", "trips", "nodes")
+NETWORK_KEYS = (
+    *FILE_KEYS,
+    "trips_matrix",
+    "trips_scale",
+    "length_unit",
+    "speed_unit",
+    "corridors",
+    "budget",
+    "credit_weight",
+    "credit_supply",
 )
+_ON_THE_ROAD = ("carpools_mix", "managed_capacity", "carpools", "min_occupancy", "trading_cost", "refund")
+# A formulation's own `PARAMETERS` win over these, and a sweep has their columns only where it sets them.
+YIELDING_KEYS = (*_ON_THE_ROAD, "currency", "uncertain", *NETWORK_KEYS)
 
 Minutes = Annotated[float, Field(ge=-1e12, le=1e12)]
 Positive = Annotated[float, Field(gt=0, le=1e12)]
 NonNegative = Annotated[float, Field(ge=0, le=1e12)]
+Name = Annotated[str, Field(min_length=1, max_length=4096, pattern=r"^[^\x00]*$")]
 Probability = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -78,6 +84,15 @@ class CarpoolKeys(Keys):
     carpool_time_spread: NonNegative | None = None
 
 
+class CorridorKeys(Keys):
+    """One `[[corridors]]` table: links that may get a managed lane, all with one share."""
+
+    name: str = Field(min_length=1, max_length=200)
+    links: list[str | int] = Field(min_length=1)
+    lanes: int | None = Field(default=None, ge=1, le=50)
+    cost: NonNegative = 0.0
+
+
 @dataclass(frozen=True)
 class Group:
     """A class of commuters with every default filled in."""
@@ -117,6 +132,17 @@ class Scenario(Keys):
     refund: str | list[str] | None = Field(default=None, title="Refund to")
     currency: str = Field(default="money", min_length=1, max_length=20, title="Currency")
     uncertain: dict[str, Any] = Field(default={}, title="Uncertain keys")
+    network: Name | None = Field(default=None, title="Network")
+    trips: Name | None = Field(default=None, title="Trips")
+    nodes: Name | None = Field(default=None, title="Nodes")
+    trips_matrix: Name | None = Field(default=None, title="Matrix of trips")
+    trips_scale: float = Field(default=1.0, gt=0, le=1e6, title="Factor on all trips")
+    length_unit: Name | None = Field(default=None, title="Unit of length")
+    speed_unit: Name | None = Field(default=None, title="Unit of speed")
+    corridors: list[CorridorKeys] = Field(default=[], max_length=MAX_CORRIDORS, title="Corridors")
+    budget: NonNegative | None = Field(default=None, title="Budget for managed lanes [money]")
+    credit_weight: Name = Field(default="length", title="Link weight for credits")
+    credit_supply: Positive | None = Field(default=None, title="Credit supply [credits]")
     ga: GaSettings = GaSettings()
 
     own_keys: ClassVar[tuple[str, ...]] = ()  # a formulation's `PARAMETERS`
@@ -142,7 +168,7 @@ class Scenario(Keys):
         sizes, refund = self.built_in("carpools"), self.built_in("refund")
         entries: list[Any] = [*self.classes, *self.groups]
         times = [each.carpool_time or 0 for each in entries + sizes] + [self.carpool_time]
-        if not self.built_in("carpools_mix") and min(times) < 0:
+        if not carpools_mix(self) and min(times) < 0:
             raise ValueError(
                 "'carpool_time' must be greater than or equal to 0, unless you set carpools_mix = true"
             )
@@ -154,6 +180,16 @@ class Scenario(Keys):
                 raise ValueError(
                     f"'refund' names {name!r}, which is no class. {suggestion(name, known).rstrip('.')}"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _consistent_corridors(self) -> Self:
+        corridors = self.built_in("corridors")
+        for name, count in Counter(entry.name for entry in corridors).items():
+            if count > 1:
+                raise ValueError(f"the corridor name {name!r} is repeated; give each corridor its own name")
+        for entry in (each for each in corridors if each.cost and not (each.lanes or self.lanes)):
+            raise ValueError(f"the corridor {entry.name!r} has a cost for each lane; give it 'lanes' too")
         return self
 
     def built_in(self, key: str) -> Any:
@@ -229,8 +265,13 @@ class Scenario(Keys):
             "max_managed_time": self.max_managed_time is not None,
             "policy 'hot'": self.policy == "hot",
         }
-        used |= {key: self.built_in(key) != Scenario.model_fields[key].default for key in YIELDING_KEYS[:-2]}
+        used |= {key: self.built_in(key) != Scenario.model_fields[key].default for key in _ON_THE_ROAD}
         return [key for key, is_used in used.items() if is_used]
+
+
+def carpools_mix(scenario: Scenario) -> bool:
+    """On a network they always do."""
+    return bool(scenario.built_in("carpools_mix") or scenario.built_in("network"))
 
 
 def _lognormal_slices(sigma: float, count: int) -> list[float]:

@@ -9,7 +9,14 @@ from typing import Any, Literal, get_origin
 from pydantic import Field, ValidationError, create_model
 
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
-from hovtcs.models.inputs.scenario import YIELDING_KEYS, CarpoolKeys, ClassKeys, GaSettings, Scenario
+from hovtcs.models.inputs.scenario import (
+    YIELDING_KEYS,
+    CarpoolKeys,
+    ClassKeys,
+    CorridorKeys,
+    GaSettings,
+    Scenario,
+)
 
 # A sweep's table has these columns of its own.
 RUN_COLUMNS = ("name", "method", "seed", "status", "reason", "evaluations", "warnings")
@@ -125,7 +132,8 @@ def _explain(first: Any, errors: list[Any]) -> str:
     place = [part for part in error["loc"] if part not in ("int", "float", "str", "list[str]")]
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     if error["type"] == "extra_forbidden":
-        table = CarpoolKeys if place[0] == "carpools" else ClassKeys
+        tables: dict[str, Any] = {"carpools": CarpoolKeys, "corridors": CorridorKeys}
+        table = tables.get(place[0], ClassKeys)
         return f"Unknown key '{key}'. {suggestion(place[-1], table.model_fields)}"
     if error["type"] == "missing":
         return f"'{key}' is missing. Add it."

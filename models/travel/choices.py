@@ -3,7 +3,7 @@
 Nothing here knows a road.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from hovtcs.models.inputs.errors import InputError
@@ -20,24 +20,32 @@ class Option:
     wider: float = 0.0  # the same for the spread
 
 
-def options(s: Any) -> list[Option]:
-    """A carpool below `min_occupancy` keeps to the general lanes, or shares the toll."""
+def modes(s: Any) -> list[Option]:
+    """In no particular lanes. `tolled` marks those with too few persons to ride free in a managed one."""
     sizes = sorted(
         (each.size, _own(each, s, "carpool_time"), _own(each, s, "carpool_time_spread")) for each in s.carpools
     ) or [(s.occupancy, 0.0, 0.0)]
-    found = [Option("solo", "solo", "general")]
+    found = [Option("solo", "solo", tolled=True)]
     for size, time, spread in sizes:
         name, extra = (
             f"carpool_{size:g}" if len(sizes) > 1 else "carpool",
             (time - sizes[0][1], spread - sizes[0][2]),
         )
-        admitted, mixes = size >= (s.min_occupancy or 0), s.carpools_mix
-        if admitted and not (mixes and s.policy == "general"):
-            found.append(Option(name, "carpool", "managed", size, False, *extra))
-        if mixes or not admitted:
-            found.append(Option(f"{name}_general", "carpool", "general", size, False, *extra))
-        if not admitted and s.policy == "hot":
-            found.append(Option(f"{name}_hot", "carpool", "managed", size, True, *extra))
+        found.append(Option(name, "carpool", None, size, size < (s.min_occupancy or 0), *extra))
+    return found + [Option("outside", "outside")] * (s.outside_time is not None)
+
+
+def options(s: Any) -> list[Option]:
+    """On a corridor. A carpool below `min_occupancy` keeps to the general lanes, or shares the toll."""
+    found = [Option("solo", "solo", "general")]
+    for pool in (each for each in modes(s) if each.mode == "carpool"):
+        mixes = s.carpools_mix
+        if not pool.tolled and not (mixes and s.policy == "general"):
+            found.append(replace(pool, lanes="managed"))
+        if mixes or pool.tolled:
+            found.append(replace(pool, name=f"{pool.name}_general", lanes="general", tolled=False))
+        if pool.tolled and s.policy == "hot":
+            found.append(replace(pool, name=f"{pool.name}_hot", lanes="managed"))
     found += [Option("solo_hot", "solo", "managed", tolled=True)] * (s.policy == "hot")
     return found + [Option("outside", "outside")] * (s.outside_time is not None)
 
@@ -47,11 +55,10 @@ def extra_minutes(s: Any, group: Any, option: Option) -> tuple[float, float]:
     if option.mode != "carpool":
         return (s.outside_time, s.outside_spread) if option.mode == "outside" else (0.0, 0.0)
     first, spread = group.carpool_time + option.longer, group.carpool_time_spread + option.wider
-    if spread < 0 or (first < 0 and not s.carpools_mix):
+    if spread < 0 or (first < 0 and not (s.carpools_mix or s.built_in("network"))):
         raise InputError(
             f"Carpools of {option.size:g} get a negative time or spread in the class {group.name!r}, "
-            "since they keep "
-            "their differences from the smallest size. Raise the class's own values."
+            "since they keep their differences from the smallest size. Raise the class's own values."
         )
     return first, spread
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from hovtcs.models.contract.bilevel import Bilevel
-from hovtcs.models.contract.multipliers import sign_advice
-from hovtcs.models.contract.rows import describe
 from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.follower.base import UNDEFINED_UPPER, Responder, Spread
 from hovtcs.solvers.follower.breakpoints import Breakpoints
 from hovtcs.solvers.follower.candidates import PIVOTS, Candidates
 from hovtcs.solvers.follower.completion import Completion
@@ -37,8 +36,8 @@ _UNSOLVED = "The solver reached no equilibrium"
 _ADVICE = "The lower level may be unbounded, undefined or not smooth here; `hovtcs check` may say which."
 
 
-class Follower:
-    """Compiled once for a model. `solves` counts the designs solved since `reset`."""
+class Follower(Responder):
+    """One whose variables are all written down."""
 
     def __init__(self, problem: Bilevel, solver: str | None = None) -> None:
         self.problem, self.solver = problem, solver
@@ -53,14 +52,11 @@ class Follower:
         self.rivals = Rivals(self.levels)
         self.convexity = self.rivals if self.rivals.count else Convexity(self.levels)
         self.is_large = self.conditions.size > _LARGE and not self.candidates.linear
+        self.helpers, self.unit, self.sources = self.completion.helpers, self.outcomes.unit, self.levels.sources
         self.crew: Crew | None = None
         self.reset()
 
     def reset(self, unset: Array | None = None) -> None:
-        """Forget earlier designs, so that a result depends on its own search alone.
-
-        From now on each response brings its own values for the `unset` helpers, by default all.
-        """
         self.unset = self.completion.helpers if unset is None else unset
         self.solves = 0
         self._first_designs = self._known_designs = np.empty((0, len(self.problem.design)))
@@ -69,20 +65,17 @@ class Follower:
             self.candidates.linear.basis = None
 
     def answer(self, design: Array) -> Response:
-        """The proved response, which owes nothing to earlier designs. Every result comes from here."""
         self.solves += 1
         with np.errstate(all="ignore"):
             return self._alone(design, thorough=True)
 
     def respond(self, designs: Array) -> list[Response]:
-        """Quick responses for a search to rank. They meet the conditions, but need not have been proved."""
         self.solves += len(designs)
         with np.errstate(all="ignore"):
             batches = (designs[first : first + _BATCH] for first in range(0, len(designs), _BATCH))
             return [response for batch in batches for response in self._respond(batch)]
 
     def proved(self, response: Response) -> Response:
-        """The response with its regret; or if the proof rejects it, the design's answer in its place."""
         if not response.has_equilibrium or response.regret is not None:
             return response
         with np.errstate(all="ignore"):
@@ -102,37 +95,33 @@ class Follower:
             else None
         )
 
-    def objective_of(self, response: Response) -> float | None:
-        """As the formulation states it, if the response is feasible."""
-        return self.problem.sense * response.objective + 0.0 if response.standing == Standing.FEASIBLE else None
+    def rests_on_convexity(self, refuted: Response) -> bool:
+        return bool(self.levels.curved[refuted.broken].any())
 
-    def size_of(self, objective: float) -> float:
-        """What a difference from this objective is relative to."""
-        return max(abs(objective), self.outcomes.unit)
+    @property
+    def effort(self) -> float:
+        size, branches = self.conditions.size, (self.unset & self.completion.integer).any()
+        return max(5.0 if branches else 1.0, size / 50 if self.levels.is_linear else (size / 40) ** 1.3)
 
-    def no_worse(self, response: Response, than: Response, tolerance: float) -> bool:
-        if not (response.standing == than.standing == Standing.FEASIBLE):
-            return response.standing < than.standing
-        floor = max(1e-3 * tolerance, TIE) * self.outcomes.unit
-        return response.objective <= than.objective + tolerance * abs(than.objective) + floor
+    def table(self, name: str, response: Response) -> dict[str, float | None]:
+        return self.outcomes.table(name, response.design, response.state)
 
     def prices(self, response: Response) -> float:
-        """The named multipliers' sizes, summed."""
         return float(np.abs(self.conditions.naming @ response.state).sum())
 
-    def faults(self, response: Response) -> str:
-        """The constraints that a design breaks, or that together leave it no equilibrium."""
-        if response.has_equilibrium:
-            sources = [self.problem.upper_rows[row].source for row in response.broken]
-        else:
-            sources = [self.levels.sources[row] for row in response.broken]
-        names = list(dict.fromkeys(map(self._described, sources)))
-        return "; ".join(names[:8]) + f"; and {len(names) - 8:,} more" * (len(names) > 8)
+    def values(self, response: Response) -> tuple[list[tuple[Any, Any]], list[tuple[Any, float]]]:
+        problem, c = self.problem, self.conditions
+        state = c.poles.settled(response.state).tolist()
+        pairs = [*zip(problem.design.values(), response.design.tolist(), strict=True)]
+        pairs += zip(problem.follower.values(), state, strict=False)
+        if problem.is_program:
+            pairs += zip(problem.multipliers, (c.naming @ response.state).tolist(), strict=True)
+        return pairs, [*zip(problem.lower_rows, state[c.variable_count :], strict=False)]
 
-    def _described(self, source: Any) -> str:
-        if source in self.problem.multipliers or source in self.problem.named:
-            return f"the bounds of the multiplier {describe(source)}{sign_advice(self.problem.model, source)}"
-        return describe(source)
+    def alternatives(self, response: Response) -> tuple[Spread, list[Response]]:
+        with np.errstate(all="ignore"):
+            spread = self.ties.spread(response.design, response.state, self.unset)
+        return spread, [each for each in map(self.judged, self.others(response)) if not each.failure]
 
     def from_starts(self, designs: Array, starts: Array | None) -> list[Response]:
         """Quick responses that owe nothing to earlier designs but `starts`, or HiGHS's last basis."""
@@ -296,7 +285,7 @@ class Follower:
         broken = excess > RULE * terms[:, outcomes.upper]
         violations = np.where(broken, excess, 0.0).sum(axis=1).tolist()
         for i in np.flatnonzero(~np.isfinite(values).all(axis=1)):
-            failures[i] = "The objective or a constraint of `upper` is undefined or unbounded here."
+            failures[i] = UNDEFINED_UPPER
 
         def response(i: int) -> Response:
             if i in failures:

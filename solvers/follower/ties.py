@@ -1,31 +1,22 @@
 """The one rule for equilibria that are not unique: the leader's best case, and then the least prices."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.sparse import Sparse
+from hovtcs.solvers.follower.base import Spread
 from hovtcs.solvers.follower.completion import Completion
 from hovtcs.solvers.follower.conditions import Conditions
 from hovtcs.solvers.follower.face import Face
 from hovtcs.solvers.follower.face_search import Goal, Score, descend
 from hovtcs.solvers.follower.newton import polish
 from hovtcs.solvers.follower.outcomes import Outcomes
-from hovtcs.solvers.tolerances import ENDLESS, NEAR_ZERO, SAME_ANSWER, TIE
+from hovtcs.solvers.tolerances import ENDLESS, NEAR_ZERO, SAME_ANSWER, TIE, VISIBLE
 
 _CORNERS = 4
 _MOST_FACES = 6  # a linearised face is laid anew where the last one led
-_VISIBLE = 1e-5  # a relative change in a report that a user would notice
-
-
-@dataclass(frozen=True)
-class Spread:
-    """What else could happen at the same design."""
-
-    tied: bool = False
-    worst: float | None = None  # the minimised objective in the leader's worst case, if that is worse
 
 
 class Ties:
@@ -52,7 +43,7 @@ class Ties:
             return np.array(list(outcomes.table("report", design, at).values()), dtype=float)
 
         here = report(state)
-        visible = _VISIBLE * (np.abs(here) + NEAR_ZERO * outcomes.unit)
+        visible = VISIBLE * (np.abs(here) + NEAR_ZERO * outcomes.unit)
         for face in self._faces(design, state, self._everything):
             among = face.movable & outcomes.shown & (self._conditions.naming.T.row_counts() == 0)
             for corner in face.corners(among, _CORNERS) if among.any() else ():

@@ -4,6 +4,7 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.follower.piece import Place
+from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.search.fitness import Fitness
 
 
@@ -11,6 +12,7 @@ class Chart:
     """A step of 0 is at `genes`, and a step of 1 moves a gene by its `unit`, or a helper by its size."""
 
     def __init__(self, fitness: Fitness, genes: Array, origin: Place, free: Array, unit: Array | float) -> None:
+        assert isinstance(fitness.follower, Follower)
         self._space = space = fitness.space
         self._genes, self._design, self._free = genes, origin.design, free
         self._loose = space.helpers & ~space.integer

@@ -7,6 +7,7 @@ import numpy as np
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.scipy_parts import Stop, scipy, slsqp
 from hovtcs.solvers.follower.piece import Piece, Place
+from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.ga.chart import Chart
 from hovtcs.solvers.search.fitness import Fitness
 from hovtcs.solvers.tolerances import RULE
@@ -36,7 +37,9 @@ class Descent:
     """
 
     def __init__(self, fitness: Fitness, genes: Array, piece: Piece, free: Array, unit: Array | float) -> None:
+        assert isinstance(fitness.follower, Follower)
         self._fitness, self._outcomes, self.piece = fitness, fitness.follower.outcomes, piece
+        self._conditions = fitness.follower.conditions
         self._chart = chart = Chart(fitness, genes, piece.origin, free, unit)
         unlimited = np.full(piece.freedom, np.inf)
         self._low, self._high = np.append(chart.low, -unlimited), np.append(chart.high, unlimited)
@@ -226,11 +229,11 @@ class FreeDescent(Descent):
         (response,) = self._fitness(self._chart.genes(step)[None])
         if not response.has_equilibrium:
             return None
-        at = self._fitness.follower.conditions.at(response.design, response.state)
+        at = self._conditions.at(response.design, response.state)
         return Place(self._chart.design(step), response.state, np.empty(0), at)
 
     def _piece_at(self, place: Place) -> Piece:
-        return Piece(self._fitness.follower.conditions, place.design, place.state, ties=False)
+        return Piece(self._conditions, place.design, place.state, ties=False)
 
     def _margins(self, place: Place) -> Array:
         return np.empty(0)

@@ -7,7 +7,7 @@ import numpy as np
 from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.ga.lattice import every_choice
 from hovtcs.solvers.ga.operators import Differential, Paper
@@ -21,7 +21,7 @@ _CLOSING_SOLVES = 4  # three tidier designs, and the winner afresh
 
 
 def run_ga(
-    follower: Follower, method: str, settings: GaSettings, seed: int, watch: Watch, share: float = 1.0
+    follower: Responder, method: str, settings: GaSettings, seed: int, watch: Watch, share: float = 1.0
 ) -> Result:
     """`share` scales the default number of generations, for a search that is known to be easy."""
     follower.reset()
@@ -39,12 +39,12 @@ def run_ga(
 
 class _Search:
     def __init__(
-        self, follower: Follower, refined: bool, settings: GaSettings, seed: int, watch: Watch, share: float
+        self, follower: Responder, refined: bool, settings: GaSettings, seed: int, watch: Watch, share: float
     ) -> None:
         problem, given = follower.problem, settings.model_dump(exclude_none=True)
         space = DesignSpace(problem, follower.unset, problem.coding if refined else problem.paper_coding)
         space.require_ranges()
-        self._refined, self._rng, self._effort = refined, np.random.default_rng(seed), _effort(follower)
+        self._refined, self._rng, self._effort = refined, np.random.default_rng(seed), follower.effort
         defaults = _defaults(space, self._effort, share) if refined else Paper()
         self._operators = operators = replace(defaults, **given)
         self._generations = operators.generations if space.gene_count else 0
@@ -87,13 +87,6 @@ class _Search:
         feasible = [response.objective for response in responses if response.standing == Standing.FEASIBLE]
         mean = self.fitness.follower.problem.sense * sum(feasible) / len(feasible) if feasible else None
         self.history.append(Generation(generation, self.fitness.best_objective, mean))
-
-
-def _effort(follower: Follower) -> float:
-    """Roughly what a solve costs against the corridor's. A count, unlike a time, is the same on every run."""
-    size = follower.conditions.size
-    branches = (follower.unset & follower.completion.integer).any()
-    return max(5.0 if branches else 1.0, size / 50 if follower.levels.is_linear else (size / 40) ** 1.3)
 
 
 def _defaults(space: DesignSpace, effort: float, share: float) -> Differential:

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.follower.newton import active_sides
-from hovtcs.solvers.follower.newton_systems import LARGEST_DENSE
+from hovtcs.solvers.columns.responder import ColumnFollower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.ga.cma_es import Adaptation
 from hovtcs.solvers.ga.lattice import climb
+from hovtcs.solvers.ga.slopes import Slopes
 from hovtcs.solvers.ga.walks import Walks
 from hovtcs.solvers.search.fitness import Fitness, OutOfBudget
 from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
@@ -29,9 +29,9 @@ class Refiner:
 
     def __init__(self, fitness: Fitness, rng: np.random.Generator, effort: float) -> None:
         self._fitness, self._rng, self._effort = fitness, rng, effort
-        self._walks, self._free = Walks(fitness), np.flatnonzero(fitness.space.levels == 0)
-        follower = fitness.follower
-        self._finely_cut = follower.conditions.size > LARGEST_DENSE and not follower.levels.is_linear
+        follower, self._free = fitness.follower, np.flatnonzero(fitness.space.levels == 0)
+        self._walks = Slopes(fitness, follower) if isinstance(follower, ColumnFollower) else Walks(fitness)
+        self._finely_cut = self._walks.is_finely_cut
         self._edges_scanned = False
         self._tried: list[Array] = []
         self._ends: list[Response] = []
@@ -59,7 +59,7 @@ class Refiner:
         # With few genes, a value that two descents reach from different starts is exact already.
         if not count or ((count <= _FEW_GENES or self._finely_cut) and self._confirmed()):
             return
-        spreads = (0.2,) if follower.levels.is_linear else (0.01, 0.2, 0.3, 0.05)
+        spreads = (0.2,) if self._walks.is_linear else (0.01, 0.2, 0.3, 0.05)
         for spread in (0.01,) if count <= _FEW_GENES else spreads:
             before = fitness.best
             self._adapt(spread)
@@ -99,25 +99,17 @@ class Refiner:
 
     def _starts(self) -> Iterator[Array]:
         """The best's whole-number neighbours, then from each piece by turns a good design and any design."""
-        fitness, c, levels = self._fitness, self._fitness.follower.conditions, self._fitness.space.levels
+        fitness, levels = self._fitness, self._fitness.space.levels
         yield from fitness.space.neighbours(fitness.best_genes, repair=self._rng)[
             : 2 * np.count_nonzero(levels)
         ]
         seen = sorted(
             (each for each in fitness.seen.values() if each[1].has_equilibrium), key=lambda e: e[1].rank
         )
-        seen = seen[:: 1 + len(seen) * c.size // 200_000]
-        if not seen:
-            return
-        sides = active_sides(
-            c,
-            c.linearise(
-                *(np.array(each) for each in zip(*((r.design, r.state) for _, r in seen), strict=True))
-            ),
-        )
         pieces: dict[bytes, list[Array]] = {}
-        for (genes, _), own in zip(seen, sides, strict=True):
-            pieces.setdefault(own.tobytes() + np.floor(genes * levels).tobytes(), []).append(genes)
+        for place, name in self._walks.pieces([response for _, response in seen]) if seen else ():
+            genes = seen[place][0]
+            pieces.setdefault(name + np.floor(genes * levels).tobytes(), []).append(genes)
         for turn, members in itertools.product(range(12), pieces.values()):
             ordered = self._rng.permutation(members) if turn % 2 else np.array(members)
             ordered = ordered[np.argsort([not self._is_inside(genes) for genes in ordered], kind="stable")]
@@ -132,7 +124,7 @@ class Refiner:
     def _descend(self, start: Array) -> Response:
         if not len(self._free):
             return self._fitness(start[None])[0]
-        return self._walks.downhill(self._walks.freely(start) if self._finely_cut else start)
+        return self._walks.descend(start)
 
     def _scan(self) -> None:
         """Each gene of the best over its whole range, for a better valley or a tie that lies along one axis."""
@@ -154,9 +146,7 @@ class Refiner:
     def _scan_line(self, through: Array, gene: int) -> None:
         fitness = self._fitness
         # Along a linear follower's line it is the borders that matter.
-        thrift = max(self._effort, fitness.space.gene_count / 8, 1) ** (
-            1 if fitness.follower.levels.is_linear else 0.5
-        )
+        thrift = max(self._effort, fitness.space.gene_count / 8, 1) ** (1 if self._walks.is_linear else 0.5)
         count = max(4, round(_SCAN_POINTS / thrift))
         values = np.append((np.arange(count) + self._rng.random()) / count, fitness.space.near_zero(gene))
         genes = np.tile(through, (len(values), 1))

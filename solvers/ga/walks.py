@@ -1,9 +1,14 @@
 """Walks from piece to piece of the design space. On a piece, the same limits of the follower bind."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.follower.newton import active_sides
+from hovtcs.solvers.follower.newton_systems import LARGEST_DENSE
 from hovtcs.solvers.follower.piece import Piece, Place
+from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.ga.descent import Descent, End, FreeDescent
 from hovtcs.solvers.search.fitness import Fitness
@@ -18,9 +23,24 @@ _BORDER_STEPS = 8
 
 class Walks:
     def __init__(self, fitness: Fitness) -> None:
+        assert isinstance(fitness.follower, Follower)
         self._fitness, self._conditions = fitness, fitness.follower.conditions
+        self.is_linear = fitness.follower.levels.is_linear
+        self.is_finely_cut = self._conditions.size > LARGEST_DENSE and not self.is_linear
         self._free = np.flatnonzero(fitness.space.levels == 0)
         self._ends: dict[bytes, End] = {}
+
+    def pieces(self, responses: list[Response]) -> Iterator[tuple[int, bytes]]:
+        """The places of as many responses as can be afforded, each with a name for its piece."""
+        places = range(0, len(responses), 1 + len(responses) * self._conditions.size // 200_000)
+        designs, states = (
+            np.array([getattr(responses[i], key) for i in places]) for key in ("design", "state")
+        )
+        sides = active_sides(self._conditions, self._conditions.linearise(designs, states))
+        return zip(places, (each.tobytes() for each in sides), strict=True)
+
+    def descend(self, start: Array) -> Response:
+        return self.downhill(self.freely(start) if self.is_finely_cut else start)
 
     def freely(self, start: Array) -> Array:
         """Downhill without regard to borders, until a kink stops it."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.search.description import describe, describe_failure
@@ -16,7 +16,7 @@ from hovtcs.solvers.tolerances import RULE, SAME_ANSWER
 _MANY_FAILED = 0.05
 
 
-def evaluate_design(follower: Follower, space: DesignSpace, design: Array) -> Result:
+def evaluate_design(follower: Responder, space: DesignSpace, design: Array) -> Result:
     follower.reset(space.helpers)
     response = follower.answer(design)
     if not response.has_equilibrium:
@@ -28,7 +28,7 @@ def evaluate_design(follower: Follower, space: DesignSpace, design: Array) -> Re
 
 
 def conclude(
-    follower: Follower,
+    follower: Responder,
     space: DesignSpace,
     best: Response,
     others: Iterable[Response],
@@ -65,7 +65,7 @@ def conclude(
 
 
 def _confirmed(
-    follower: Follower, space: DesignSpace, best: Response, others: Iterable[Response], tidy: bool
+    follower: Responder, space: DesignSpace, best: Response, others: Iterable[Response], tidy: bool
 ) -> Result:
     for design in space.tidier(best.design) if tidy and not follower.is_large else ():
         if follower.no_worse(fresh := follower.answer(design), best, RULE):
@@ -81,7 +81,7 @@ def _confirmed(
     return _contradicted(follower, space, best, answers[0])
 
 
-def _contradicted(follower: Follower, space: DesignSpace, found: Response, fresh: Response) -> Result:
+def _contradicted(follower: Responder, space: DesignSpace, found: Response, fresh: Response) -> Result:
     sense = follower.problem.sense
     if fresh.standing == Standing.FEASIBLE:
         result = describe(follower, space, fresh)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.search.detail import detail_of
@@ -17,20 +17,19 @@ _TIED = (
 _SEVERAL = "This design has more than one equilibrium, and the objective depends on which one is reached."
 
 
-def describe(follower: Follower, space: DesignSpace, response: Response) -> Result:
+def describe(follower: Responder, space: DesignSpace, response: Response) -> Result:
     """`response` has been proved, which makes it the follower's best if the follower is convex."""
     assert response.regret is not None
-    outcomes, design, state = follower.outcomes, response.design, response.state
 
     def raised(table: str) -> tuple[str, ...]:
-        return tuple(text for text, value in outcomes.table(table, design, state).items() if (value or 0) > 0)
+        return tuple(text for text, value in follower.table(table, response).items() if (value or 0) > 0)
 
     result = Result(
         status="ok",
         objective=follower.problem.sense * response.objective + 0.0,
-        design=space.named(design),
-        results=(results := outcomes.table("report", design, state)),
-        identified=outcomes.table("identified", design, state),
+        design=space.named(response.design),
+        results=(results := follower.table("report", response)),
+        identified=follower.table("identified", response),
         residual=response.residual,
         regret=response.regret,
         evaluations=follower.solves,
@@ -47,7 +46,7 @@ def describe(follower: Follower, space: DesignSpace, response: Response) -> Resu
     return _with_ties(result, follower, response)
 
 
-def describe_failure(follower: Follower, response: Response) -> Result:
+def describe_failure(follower: Responder, response: Response) -> Result:
     """For a design without an equilibrium, or one that breaks a rule of `upper`."""
     result = Result(status="infeasible", evaluations=follower.solves, labels=follower.problem.labels)
     if response.standing == Standing.FAILED:
@@ -58,7 +57,7 @@ def describe_failure(follower: Follower, response: Response) -> Result:
     else:
         faults = follower.faults(response) or "the bounds and equalities of `upper`"
         result = replace(result, reason=f"There is no equilibrium, since this cannot be met: {faults}.")
-        if not follower.levels.curved[response.broken].any():
+        if not follower.rests_on_convexity(response):
             return result
     if nonconvex := follower.nonconvexity(response):
         reason = f"{nonconvex} So this finding may be wrong: {result.reason}"
@@ -66,11 +65,8 @@ def describe_failure(follower: Follower, response: Response) -> Result:
     return result
 
 
-def _with_ties(result: Result, follower: Follower, response: Response) -> Result:
-    sense, design = follower.problem.sense, response.design
-    with np.errstate(all="ignore"):
-        spread = follower.ties.spread(design, response.state, follower.unset)
-    others = [each for each in map(follower.judged, follower.others(response)) if not each.failure]
+def _with_ties(result: Result, follower: Responder, response: Response) -> Result:
+    sense, (spread, others) = follower.problem.sense, follower.alternatives(response)
     worse = [each.objective for each in others if each.objective > response.objective]
     if spread.worst == np.inf:
         return replace(result, tied=True).warned(f"{_TIED} Its worst case has no limit.")

@@ -6,21 +6,15 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import replace_expressions
 
 from hovtcs.models.contract.loading import duals_of, family_of
-from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response
 
 
-def detail_of(follower: Follower, response: Response, results: dict[str, float | None]) -> dict[str, Any]:
-    problem, c = follower.problem, follower.conditions
-    state = c.poles.settled(response.state).tolist()
-    pairs = [*zip(problem.design.values(), response.design.tolist(), strict=True)]
-    pairs += zip(problem.follower.values(), state, strict=False)
-    if problem.is_program:
-        pairs += zip(problem.multipliers, (c.naming @ response.state).tolist(), strict=True)
+def detail_of(follower: Responder, response: Response, results: dict[str, float | None]) -> dict[str, Any]:
+    problem, (pairs, priced) = follower.problem, follower.values(response)
     numbers = {id(variable): value for variable, value in pairs}
     for variable, expression in problem.named.items():
         pairs.append((variable, pyo.value(replace_expressions(expression, numbers))))
-    priced = [*zip(problem.lower_rows, state[c.variable_count :], strict=False)]
     priced += [(row, numbers.get(id(multiplier), 0.0)) for row, multiplier in problem.priced]
     own = [(v, value + 0.0) for v, value in pairs if v.parent_component().local_name != "_range_multipliers"]
     own = [(variable, value) for variable, value in own if not problem.is_added(variable)]
@@ -30,7 +24,7 @@ def detail_of(follower: Follower, response: Response, results: dict[str, float |
         if getattr(each, "ctype", None) is pyo.Expression
     ]
     families: dict[str, dict[str, list[Any]]] = {}
-    for component, value in (*own, *reported):
+    for component, value in (*own, *reported, *follower.details(response)):
         name, index, sets = family_of(component)
         family = families.setdefault(name, {"sets": sets, "indices": [], "values": []})
         family["indices"].append(index)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.tolerances import SAME_ANSWER
@@ -22,7 +22,9 @@ class OutOfBudget(Exception):
 
 
 class Fitness:
-    def __init__(self, follower: Follower, space: DesignSpace, budget: int, watch: Watch | None = None) -> None:
+    def __init__(
+        self, follower: Responder, space: DesignSpace, budget: int, watch: Watch | None = None
+    ) -> None:
         self.follower, self.space = follower, space
         self._budget = self._limit = budget
         self.spent, self._watch = 0, watch or Watch()

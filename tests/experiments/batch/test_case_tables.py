@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from hovtcs.experiments import InputError
-from hovtcs.experiments.batch.cells import parse_number
 from hovtcs.experiments.batch.plan import make_plan
+from hovtcs.models.inputs.cells import parse_number
 
 CLEAN = "name,commuters,bpr_alpha,policy\nZürich,12000,0.25,hov\nplain,,,\n"
 CASES = [("Zürich", {"commuters": 12000, "bpr_alpha": 0.25, "policy": "hov"}), ("plain", {})]

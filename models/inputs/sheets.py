@@ -33,9 +33,11 @@ class Sheet:
     merged: tuple[tuple[int, int, int, int], ...] = ()  # left, top, right and bottom, counted from 1
 
 
-def read_sheet(path: Path, encoding: str | None, score: Callable[[list[Any]], int]) -> Sheet:
+def read_sheet(
+    path: Path, encoding: str | None, score: Callable[[list[Any]], int], data: bytes | None = None
+) -> Sheet:
     """`score` rates a row as a header, which picks the delimiter or the worksheet."""
-    data = read_bytes(path)
+    data = read_bytes(path) if data is None else data
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if data.startswith(b"PK\x03\x04") or path.suffix.lower() in (".xlsx", ".xlsm"):
@@ -85,7 +87,7 @@ def _read_workbook(path: Path, data: bytes, score: Callable[[list[Any]], int]) -
     scores = {title: max(map(score, rows[:_HEAD]), default=0) for title, rows in sheets.items()}
     tables = [title for title, rating in scores.items() if rating >= max(1, min(2, max(scores.values())))]
     if len(tables) > 1:
-        raise InputError(f"{path} has cases on several sheets: {', '.join(map(repr, tables))}. Keep one.")
+        raise InputError(f"{path} has tables on several sheets: {', '.join(map(repr, tables))}. Keep one.")
     title = next(iter(tables or sheets), "")
     return Sheet(sheets.get(title, []), point_is_decimal=False, merged=merged.get(title, ()))
 

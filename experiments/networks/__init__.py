@@ -1,0 +1,1 @@
+"""Results on a road network as tables, GeoJSON and maps."""

@@ -1,0 +1,1 @@
+"""Road networks and their trips, from TNTP, GMNS, CSV and OMX files."""

@@ -1,0 +1,88 @@
+"""The data files that a scenario names: where they are, what they hold, and their way to another process."""
+
+import base64
+import hashlib
+import os
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.files import read_bytes
+from hovtcs.models.inputs.scenario import FILE_KEYS, Scenario
+
+_GMNS_TABLES = ("config.csv", "demand.csv", "link.csv", "node.csv", "use_group.csv")
+
+_received: dict[str, "Source"] = {}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, or the tables of a GMNS folder by their names. Two are equal if they hold the same."""
+
+    path: Path
+    sha256: str
+    files: Mapping[str, bytes] = field(compare=False, repr=False)
+
+    @property
+    def is_folder(self) -> bool:
+        return "" not in self.files
+
+    @property
+    def data(self) -> bytes:
+        if self.is_folder:
+            raise InputError(f"{self.path} is a folder. Name a file in it.")
+        return self.files[""]
+
+    def part(self, name: str) -> "Source":
+        return _source(self.path / name, {"": self.files[name]})
+
+    def packed(self) -> dict[str, str]:
+        return {name: base64.b64encode(zlib.compress(data, 1)).decode() for name, data in self.files.items()}
+
+
+def open_source(name: str) -> Source:
+    if name in _received:
+        return _received[name]
+    path = Path(os.path.expanduser(name))
+    path = path.parent if path.name.lower() == "link.csv" else path
+    if not os.path.isdir(path):
+        return _source(path, {"": read_bytes(path)})
+    tables = {each.name.lower(): each for each in sorted(path.iterdir())}
+    return _source(path, {name: read_bytes(tables[name]) for name in _GMNS_TABLES if name in tables})
+
+
+def receive(packed: Mapping[str, Mapping[str, str]]) -> None:
+    """From now on these names mean the sender's files, whatever this machine has under them."""
+    _received.clear()
+    for name, files in packed.items():
+        unpacked = {part: zlib.decompress(base64.b64decode(text)) for part, text in files.items()}
+        _received[name] = _source(Path(name), unpacked)
+
+
+def file_keys(kind: type[Scenario], values: Mapping[str, Any]) -> list[str]:
+    return [
+        key
+        for key in FILE_KEYS
+        if key not in kind.own_keys
+        and isinstance(values.get(key), str | os.PathLike)
+        and str(values[key]).lower() not in ("", "none")
+    ]
+
+
+def anchored(kind: type[Scenario], values: Mapping[str, Any], home: Path) -> dict[str, Any]:
+    """With each file's name taken from the folder `home`. A name typed on Windows serves on any system."""
+
+    def found(name: str) -> str:
+        spellings = (name, name.strip().replace("\\", "/"))
+        paths = [os.path.normpath(home / os.path.expanduser(each)) for each in spellings]
+        return next(filter(os.path.exists, paths), paths[0])
+
+    return dict(values) | {key: found(os.fspath(values[key])) for key in file_keys(kind, values)}
+
+
+def _source(path: Path, files: Mapping[str, bytes]) -> Source:
+    digests = (name.encode() + hashlib.sha256(data).digest() for name, data in sorted(files.items()))
+    return Source(path, hashlib.sha256(b"".join(digests)).hexdigest(), files)

@@ -1,0 +1,317 @@
+"""Lanes and credits on a road network, after Yang and Wang (2011). Run an edited copy with --model.
+
+Routes are not written down. `add_route_choice` says what each arc and mode costs, and the solver asks
+`Cheapest` for the routes that it lacks. So an edit to `delay`, or to any cost, needs no other change.
+"""
+
+from math import nan
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.mpec import Complementarity, complements
+
+from hovtcs.models import Columns, InputError, Netted
+from hovtcs.models.corridor import when
+from hovtcs.models.real_corridor import odds
+from hovtcs.models.travel import network as travel
+from hovtcs.models.travel.choices import extra_minutes, refunded
+
+PARAMETERS: dict[str, float] = {}  # your own keys and defaults: {"price_cap": 20.0} gives s.price_cap
+
+
+def delay(s: Any, link: Any, load: Any) -> Any:
+    """Minutes on lanes of a link whose cars are `load` times their capacity."""
+    return link.free_flow_time * (1 + link.b * load**link.power)
+
+
+def build(s: Any) -> Any:
+    m = travel.new_model(s)
+    add_lane_shares(m, s)
+    add_traffic(m, s)
+    if s.policy == "hot":
+        add_tolls(m, s)
+    if s.policy == "credits":
+        add_credit_market(m, s)
+    add_route_choice(m, s)
+    add_objective(m, s)
+    add_report(m, s)
+    add_detail(m, s)
+    return m
+
+
+def add_lane_shares(m: Any, s: Any) -> None:
+    up, lanes = m.upper, {name: each.lanes for name, each in m.corridors.items() if each.lanes}
+    up.hov_ratio = pyo.Var(list(m.corridors), bounds=(0, 1), doc="HOV share of capacity ρ")
+    if s.policy == "general":
+        up.hov_ratio.fix(0)
+    elif lanes:
+        up.managed_lanes = pyo.Var(
+            list(lanes), domain=pyo.Integers, bounds=lambda _, c: (0, lanes[c]), doc="Managed lanes"
+        )
+        up.whole_lanes = pyo.Constraint(
+            list(lanes), rule=lambda _, c: lanes[c] * up.hov_ratio[c] == up.managed_lanes[c]
+        )
+    if any(each.cost for each in m.corridors.values()):
+        spent = sum(m.corridors[c].cost * lanes[c] * up.hov_ratio[c] for c in lanes)
+        m.report.lane_cost = pyo.Expression(expr=spent, doc="Cost of the managed lanes [money]")
+        if s.budget is not None and s.policy != "general":
+            up.budget = pyo.Constraint(expr=spent <= s.budget, doc="the managed lanes cost at most the budget")
+
+
+def share(m: Any, arc: Any) -> Any:
+    """Of its link's capacity. An arc is a link's general lanes, or its managed ones."""
+    ratio = m.upper.hov_ratio[arc.corridor] if arc.corridor else 0
+    return ratio if arc.lanes == "managed" else 1 - ratio
+
+
+def add_traffic(m: Any, s: Any) -> None:
+    low = m.lower
+    low.flow = pyo.Var(m.streams, bounds=(0, None), initialize=0)  # persons, by class, mode, link and lanes
+    low.takers = pyo.Var(m.choices, bounds=(0, None), initialize=0)  # by class, mode other than solo, and pair
+    low.load = pyo.Var(list(m.arcs), bounds=(0, None), initialize=0)
+
+    def cars(_: Any, *a: str) -> Any:
+        return sum(low.flow[k, o, *a] / m.modes[o].size for k, o in m.users[a])
+
+    def capacity(arc: Any) -> Any:
+        # Lanes with no share are closed, so their load is 0 whatever it is divided by.
+        part = pyo.Expr_if(share(m, arc) > 0, share(m, arc), 1) if arc.corridor else 1
+        return part * arc.link.capacity * (s.managed_capacity if arc.lanes == "managed" else 1)
+
+    low.cars = pyo.Expression(list(m.arcs), rule=cars)
+    low.lanes = pyo.Constraint(
+        list(m.arcs), rule=lambda _, *a: low.load[a] * capacity(m.arcs[a]) == low.cars[a]
+    )
+    low.time = pyo.Expression(list(m.arcs), rule=lambda _, *a: delay(s, m.arcs[a].link, low.load[a]))
+    m.payment = dict.fromkeys(m.streams, 0)  # money a person
+
+
+def add_tolls(m: Any, s: Any) -> None:
+    up, hourly = m.upper, sum(m.shares[k] * group.value_of_time for k, group in m.groups.items())
+    up.toll = pyo.Var(list(m.corridors), bounds=(0, None), initialize=0, doc="Toll on each link [money]")
+    for k, o, link, lanes in m.streams:
+        if lanes == "managed" and m.modes[o].tolled:
+            m.payment[k, o, link, lanes] = up.toll[m.arcs[link, lanes].corridor] / m.modes[o].size
+    for name, corridor in m.corridors.items():
+        typical = hourly / 120 * (max(link.free_flow_time for link in corridor.links) or 1)
+        m.coding[f"toll[{name}]",] = lambda gene, typical=typical: (typical * odds(gene),)
+
+
+def add_credit_market(m: Any, s: Any) -> None:
+    up, low = m.upper, m.lower
+    up.lov_credits = pyo.Var(bounds=(0, None), initialize=1, doc="Charge to drive alone κ1 [credits a weight]")
+    up.hov_credits = pyo.Var(bounds=(0, None), initialize=1, doc="Charge to carpool κ2 [credits a weight]")
+    weights, used = first_best(s) if s.credit_weight == "marginal" else (travel.weights(m, s), None)
+    scheme = travel.scheme(m, s, weights, s.credit_supply or used)
+    m.given, m.coding["lov_credits", "hov_credits"] = scheme.given, scheme.decode
+    charge = {"solo": up.lov_credits, "carpool": up.hov_credits}
+    m.credits = {
+        (k, o, link, lanes): charge[m.modes[o].mode] * weights[link] for k, o, link, lanes in m.streams
+    }
+
+    low.price = pyo.Var(bounds=(0, None), initialize=scheme.usual_price)  # money a credit
+    low.credits_used = pyo.Expression(expr=sum(m.credits[i] * low.flow[i] for i in m.streams))
+    low.credit_supply = Complementarity(
+        expr=complements(low.price >= 0, low.credits_used <= scheme.supply),
+        doc="there must be enough credits to go round",
+    )
+    m.multiplier[low.credit_supply] = low.price
+    m.payment = {i: low.price * m.credits[i] for i in m.streams}
+    if s.trading_cost:
+        low.traded = pyo.Var(list(m.groups), bounds=(0, None), initialize=0)  # credits bought or sold
+    m.report.credit_supply = pyo.Expression(expr=scheme.supply, doc="Credit supply [credits]")
+    m.report.credits_used = pyo.Expression(expr=low.credits_used, doc="Credits used [credits]")
+
+
+def first_best(s: Any) -> tuple[dict[str, float], float]:
+    """Each link's cars × dt/dcars at the system optimum with everyone alone, and the credits that uses."""
+    alone = travel.everyone_alone(s)
+    m = travel.new_model(alone)
+    add_traffic(m, alone)
+    low, external = m.lower, {}
+    for a in m.arcs:
+        slope = differentiate(low.time[a].expr, wrt=low.load[a], mode="reverse_symbolic")
+        external[a] = pyo.Expr_if(low.load[a] > 0, low.load[a] * slope, 0)
+        low.time[a] = low.time[a].expr + external[a]  # those who pay what they cost others choose the optimum
+    add_route_choice(m, alone)
+    m.upper.nothing = pyo.Objective(expr=0)
+    solver = pyo.SolverFactory("hovtcs")
+    if not pyo.check_optimal_termination(solver.solve(m, load_solutions=False)):
+        raise InputError(f'credit_weight = "marginal" needs the system optimum. {solver.result.reason}')
+    solver.result.load_into(m)
+    weights = {a[0]: pyo.value(external[a]) if low.load[a].value else 0.0 for a in m.arcs}
+    return weights, sum(weights[a[0]] * pyo.value(low.cars[a]) for a in m.arcs)
+
+
+def add_route_choice(m: Any, s: Any) -> None:
+    """Each person takes the mode and route that cost the fewest minutes, with money at their value of time."""
+    low, minutes = m.lower, {k: 60 / group.value_of_time for k, group in m.groups.items()}
+    m.extra = {(k, o): extra_minutes(s, m.groups[k], m.modes[o]) for k in m.groups for o in m.open_to[k]}
+    costs = [low.time[i[2:]] + minutes[i[0]] * m.payment[i] for i in m.streams]
+    for k, o, *w in m.choices:
+        first, spread = m.extra[k, o]
+        costs.append(first + spread / m.persons[k, *w] * low.takers[k, o, *w])
+    uses, netted = [*low.flow.values(), *low.takers.values()], None
+    if hasattr(low, "traded"):
+        netted = Netted(
+            amounts=[m.credits[i] for i in m.streams] + [0] * (len(m.choices) + len(m.groups)),
+            offsets=[-m.given[o, d] for _, o, d in m.persons],
+            resources=[len(uses) + list(m.groups).index(k) for k, *_ in m.persons],
+        )
+        uses += low.traded.values()
+        costs += [minutes[k] * s.trading_cost * low.price for k in m.groups]
+    low.least_cost = pyo.Var(list(m.persons), initialize=0)  # minutes, for the marginal person
+    m.columns = Columns(
+        uses=uses,
+        costs=costs,
+        demands=list(m.persons.values()),
+        least=list(low.least_cost.values()),
+        cheapest=travel.cheapest(m, netted),
+        open=[share(m, m.arcs[i[2:]]) for i in m.streams] + [1] * (len(uses) - len(m.streams)),
+        netted=netted,
+    )
+
+
+def mean_extra(m: Any, k: str, o: str, *w: str) -> Any:
+    first, spread = m.extra[k, o]
+    return first + spread / m.persons[k, *w] / 2 * m.lower.takers[k, o, *w]
+
+
+def add_objective(m: Any, s: Any) -> None:
+    up, low = m.upper, m.lower
+    terms: dict[Any, list[Any]] = {key: [] for key in m.extra}
+    for i in m.streams:
+        terms[i[:2]].append(low.flow[i] * low.time[i[2:]])
+    for i in m.choices:
+        terms[i[:2]].append(low.takers[i] * mean_extra(m, *i))
+    up.minutes = pyo.Expression(list(terms), rule=lambda _, *key: sum(terms[key]))
+    trades = hasattr(low, "traded")
+    up.trading = pyo.Expression(
+        list(m.groups), rule=lambda _, k: s.trading_cost * low.price * low.traded[k] if trades else 0
+    )
+    up.total_time = pyo.Expression(expr=sum(up.minutes.values()))
+    up.total_cost = pyo.Expression(
+        expr=sum(up.trading.values()) + sum(m.groups[k].value_of_time / 60 * up.minutes[k, o] for k, o in terms)
+    )
+    if s.objective == "time":
+        up.objective = pyo.Objective(expr=up.total_time, doc="Total time [min]")
+    else:
+        up.objective = pyo.Objective(expr=up.total_cost, doc="Total cost [money]")
+    if s.max_managed_time is not None and s.policy != "general":
+        # Times ρ, since a lane that does not exist has no time to keep.
+        up.service_floor = pyo.Constraint(
+            list(m.corridors),
+            rule=lambda _, c: up.hov_ratio[c] * (along(m, c, "managed", low.time) - s.max_managed_time) <= 0,
+            doc="the managed lanes take at most max_managed_time",
+        )
+
+
+def along(m: Any, corridor: str, lanes: str, values: Any) -> Any:
+    """Summed over a corridor's links."""
+    return sum(values[a] for link in m.corridors[corridor].links if (a := (link.name, lanes)) in m.arcs)
+
+
+def add_report(m: Any, s: Any) -> None:
+    up, low, out, ratio = m.upper, m.lower, m.report, m.upper.hov_ratio
+    price, totals = getattr(low, "price", 0), {k: m.shares[k] * m.commuters for k in m.groups}
+    taking = {key: sum(low.takers[*key, *w] for w in m.pairs) for key in m.extra if key[1] != "solo"}
+    taking |= {(k, "solo"): totals[k] - sum(taking[key] for key in taking if key[0] == k) for k in m.groups}
+    low.taking = pyo.Expression(list(taking), rule=lambda _, *key: taking[key])
+    paid = {k: sum(low.flow[i] * m.payment[i] for i in m.streams if i[0] == k) for k in m.groups}
+    revenue = sum(paid.values()) if s.policy == "hot" else 0
+    receiving = [group.name for group in refunded(s)]
+    up.refund = pyo.Expression(expr=revenue / sum(totals[k] for k in receiving) if receiving else 0)
+
+    def show(name: str, value: Any, doc: str, *index: Any) -> None:
+        rule = {"rule": lambda _, *i: value(*i)} if index else {"expr": value}
+        out.add_component(name, pyo.Expression(*map(list, index), **rule, doc=doc))
+
+    def total(values: Any, mode: str, group: str | None = None) -> Any:
+        return sum(values[k, o] for k, o in m.extra if m.modes[o].mode == mode and group in (None, k))
+
+    def mean_time(mode: str) -> Any:
+        if not any(m.modes[o].mode == mode for _, o in m.extra):
+            return nan
+        return when(
+            total(low.taking, mode) > 1e-12 * m.commuters, total(up.minutes, mode) / total(low.taking, mode)
+        )
+
+    def class_cost(k: str) -> Any:
+        own = m.groups[k].value_of_time / 60 * sum(up.minutes[k, o] for o in m.open_to[k])
+        given = price * sum(m.persons[k, *w] * m.given[w] for w in m.pairs) if s.policy == "credits" else 0
+        return (own + paid[k] + up.trading[k] - given) / totals[k] - up.refund * int(k in receiving)
+
+    def mean_managed(c: str, values: Any) -> Any:
+        return along(m, c, "managed", values) / len(m.corridors[c].links)
+
+    show("total_time", up.total_time, "Total time [min]")
+    show("total_cost", up.total_cost, "Total cost [money]")
+    show("lov_commuters", total(low.taking, "solo"), "Solo drivers [persons]")
+    show("hov_commuters", total(low.taking, "carpool"), "Carpoolers [persons]")
+    show("lov_time", mean_time("solo"), "Mean time driving alone [min]")
+    show("hov_time", mean_time("carpool"), "Mean time carpooling [min]")
+    show("cars", sum(low.taking[k, o] / m.modes[o].size for k, o in m.extra if o != "outside"), "Cars")
+    show("credit_price", price, "Credit price [money a credit]")
+    show("outside_commuters", total(low.taking, "outside"), "Off the road [persons]")
+    show("revenue", revenue, "Toll revenue [money]")
+    for lanes, is_open in (("general", lambda c: ratio[c] < 1), ("managed", lambda c: ratio[c] > 0)):
+        times = {c: when(is_open(c), along(m, c, lanes, low.time)) for c in m.corridors}
+        show(f"{lanes}_lane_time", times.get, f"{lanes.title()}-lane time, all links [min]", m.corridors)
+    show("managed_lane_cars", lambda c: mean_managed(c, low.cars), "Managed lanes [cars a link]", m.corridors)
+    if s.policy == "hot":
+        paying = {a: sum(low.flow[k, "solo", *a] for k in m.groups) for a in m.arcs}
+        show(
+            "hot_commuters", lambda c: mean_managed(c, paying), "Solo and tolled [persons a link]", m.corridors
+        )
+    show("class_cost", class_cost, "Cost with payments [money a person]", m.groups)
+    kinds = dict.fromkeys(each.mode for each in m.modes.values())
+    show("flow", lambda k, mode: total(low.taking, mode, k), "Commuters [persons]", m.groups, kinds)
+    if hasattr(low, "traded"):
+        show("total_trading_cost", sum(up.trading.values()), "Trading costs [money]")
+    if receiving:
+        show("refund_a_person", up.refund, "Refund [money a person]")
+    if s.carpools:
+        pools = {f"{each.size:g}": o for o, each in m.modes.items() if each.mode == "carpool"}
+        by_size = {j: sum(low.taking[key] for key in m.extra if key[1] == o) for j, o in pools.items()}
+        show("carpoolers", by_size.get, "Carpoolers by size [persons]", by_size)
+
+    # What two optima must share, since the charges themselves need not be the same.
+    m.identified.hov_ratio = pyo.Expression(list(m.corridors), rule=lambda _, c: ratio[c], doc=ratio.doc)
+    m.identified.hov_commuters = pyo.Expression(expr=out.hov_commuters, doc=out.hov_commuters.doc)
+    if s.policy == "credits":
+        gap = price * (up.lov_credits - up.hov_credits)
+        m.identified.price_gap = pyo.Expression(expr=gap, doc="Price × (κ1 − κ2) [money a weight]")
+
+
+def add_detail(m: Any, s: Any) -> None:
+    """What --out writes for each arc and each pair. Another Expression over the same set is another column."""
+    low, out, receiving = m.lower, m.detail, [group.name for group in refunded(s)]
+
+    def on_arcs(name: str, value: Any) -> None:
+        out.add_component(name, pyo.Expression(m.arc, rule=lambda _, *a: value(a)))
+
+    def on_pairs(name: str, value: Any) -> None:
+        out.add_component(name, pyo.Expression(m.population, rule=lambda _, k, *w: value(k, w)))
+
+    def taking(k: str, w: Any, mode: str) -> Any:
+        return sum(low.takers[k, o, *w] for o in m.open_to[k] if m.modes[o].mode == mode)
+
+    def cost(k: str, w: Any) -> Any:
+        # The marginal person's, less what the keener ones save on it.
+        saved = sum(m.extra[k, o][1] / 2 * low.takers[k, o, *w] ** 2 for o in m.open_to[k] if o != "solo")
+        money = m.groups[k].value_of_time / 60 * (low.least_cost[k, *w] - saved / m.persons[k, *w] ** 2)
+        return money - (
+            low.price * m.given[w] if s.policy == "credits" else m.upper.refund * int(k in receiving)
+        )
+
+    on_arcs("link_share", lambda a: share(m, m.arcs[a]))
+    on_arcs("link_cars", lambda a: low.cars[a])
+    on_arcs("link_persons", lambda a: sum(low.flow[k, o, *a] for k, o in m.users[a]))
+    on_arcs("link_load", lambda a: low.load[a])
+    on_arcs("link_time", lambda a: low.time[a])
+    on_pairs("pair_persons", lambda k, w: m.persons[k, *w])
+    on_pairs("pair_carpoolers", lambda k, w: taking(k, w, "carpool"))
+    if "outside" in m.modes:
+        on_pairs("pair_outside", lambda k, w: taking(k, w, "outside"))
+    on_pairs("pair_cost", cost)

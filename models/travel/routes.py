@@ -1,0 +1,223 @@
+"""Each population's cheapest way to travel, over all routes, at whatever costs the formulation gives."""
+
+import heapq
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from hovtcs.models.contract.columns import Netted
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.networks.records import Link, some
+from hovtcs.models.inputs.networks.roads import Roads
+
+Array = NDArray[Any]
+
+_MOST_DISTANCES = 50_000_000  # origins times nodes
+
+
+@dataclass(frozen=True)
+class Way:
+    """One mode of one class, by the places of its resources."""
+
+    arcs: Sequence[int | None] | None  # for each arc; None where it may not drive, or if it stays off the road
+    own: Sequence[int] | None = None  # for each pair, a resource that it takes besides its route
+
+
+class Graph:
+    """The arcs are links, or parts of one. A node that is closed to through traffic is left from a copy."""
+
+    def __init__(self, roads: Roads, arcs: Sequence[Link]) -> None:
+        self.arcs, numbers = arcs, dict[tuple[str, bool], int]()
+
+        def node(name: str, leaving: bool = False) -> int:
+            return numbers.setdefault((name, leaving and name in roads.closed_to_through), len(numbers))
+
+        self.tails, self.heads = np.array([(node(arc.tail, True), node(arc.head)) for arc in arcs]).T
+        starts, self.ends = np.array([(node(pair.start, True), node(pair.end)) for pair in roads.pairs]).T
+        self.origins, self.origin_of = np.unique(starts, return_inverse=True)
+        self.size = size = len(numbers)
+        if len(self.origins) * size > _MOST_DISTANCES:
+            raise InputError(f"Origins times nodes is over the limit of {_MOST_DISTANCES:,}. Merge zones.")
+        self._keys, self._edge_of = np.unique(self.tails * size + self.heads, return_inverse=True)
+        self._firsts = np.searchsorted(np.sort(self._edge_of), np.arange(len(self._keys)))
+        self._pattern = (
+            (self._keys % size).astype(np.int32),
+            np.searchsorted(self._keys // size, np.arange(size + 1)).astype(np.int32),
+        )
+
+    def trees(self, costs: Array) -> "Trees":
+        if (costs < 0).any():
+            raise InputError(
+                f"The link {self.arcs[costs.argmin()].name} has a negative cost, so a route could circle on it "
+                "for ever. Keep every link's cost at 0 or more."
+            )
+        best = np.lexsort((costs, self._edge_of))[self._firsts]  # of parallel arcs
+        matrix = csr_array((costs[best], *self._pattern), shape=(self.size, self.size))
+        distances, before = dijkstra(matrix, indices=self.origins, return_predecessors=True)
+        return Trees(self, distances, before, best)
+
+    def edges(self, tails: Array, heads: Array) -> Array:
+        return np.searchsorted(self._keys, tails.astype(np.int64) * self.size + heads)
+
+
+@dataclass(frozen=True)
+class Trees:
+    """The shortest routes from every origin."""
+
+    graph: Graph
+    distances: Array
+    before: Array
+    best: Array  # for each edge, its cheapest arc
+
+    @property
+    def least(self) -> Array:
+        return self.distances[self.graph.origin_of, self.graph.ends]
+
+    def routes(self, pairs: Array) -> tuple[Array, Array]:
+        """A pair and an arc for each step of these pairs' routes."""
+        graph, steps = self.graph, [np.empty((3, 0), dtype=int)]
+        heads = graph.ends[pairs]
+        while len(pairs):
+            tails = self.before[graph.origin_of[pairs], heads]
+            going = tails >= 0
+            steps.append(np.array([pairs, tails, heads])[:, going])
+            pairs, heads = steps[-1][:2]
+        pairs, tails, heads = np.hstack(steps)
+        return pairs, self.best[graph.edges(tails, heads)]
+
+
+def least_sums(roads: Roads, weights: Mapping[str, float]) -> list[float]:
+    """For each pair, the least that the links of a route weigh. Refuses a pair that has no route."""
+    least = Graph(roads, roads.links).trees(np.array([weights[link.name] for link in roads.links], float)).least
+    if lost := [pair for pair, weight in zip(roads.pairs, least, strict=True) if weight == np.inf]:
+        raise InputError(
+            f"There is no route for {sum(pair.persons for pair in lost):,.6g} trips, from "
+            f"{some(f'{pair.origin} to {pair.destination}' for pair in lost)}. Add the missing links, or remove "
+            "these trips." + " A route may not pass through a zone." * bool(roads.closed_to_through)
+        )
+    return least.tolist()
+
+
+class Cheapest:
+    """For `Columns`. `ways` has each class's; the populations are all pairs of one class, then of the next."""
+
+    def __init__(
+        self, roads: Roads, arcs: Sequence[Link], ways: Sequence[Sequence[Way]], netted: Netted | None = None
+    ) -> None:
+        self._graph, self._pairs = Graph(roads, arcs), len(roads.pairs)
+        self._ways = [[(_places(way.arcs), _places(way.own)) for way in own] for own in ways]
+        self._offsets, self._traded = (
+            (np.array(netted.offsets), np.array(netted.resources)) if netted else (np.empty(0), np.empty(0))
+        )
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+    def __call__(self, costs: Array, amounts: Array | None = None) -> Any:
+        padded, known = np.append(costs, np.inf), dict[bytes, Trees]()
+        rows, columns = [], []
+        for number, ways in enumerate(self._ways):
+            first = number * self._pairs
+            offers = [
+                self._offer(padded, arcs, known)
+                if amounts is None
+                else _NettedOffer(
+                    self._graph,
+                    None if arcs is None else (padded[arcs], np.append(amounts, 0.0)[arcs]),
+                    costs[self._traded[first]],
+                    self._offsets[first : first + self._pairs],
+                )
+                for arcs, _ in ways
+            ]
+            totals = np.array(
+                [
+                    (np.zeros(self._pairs) if offer is None else offer.least)
+                    + (0 if own is None else costs[own])
+                    for offer, (_, own) in zip(offers, ways, strict=True)
+                ]
+            )
+            chosen = np.where(totals.min(axis=0) < np.inf, totals.argmin(axis=0), -1)
+            for place, (offer, (arcs, own)) in enumerate(zip(offers, ways, strict=True)):
+                pairs = np.flatnonzero(chosen == place)
+                if offer is not None and arcs is not None:
+                    steps = offer.routes(pairs)
+                    rows.append(first + steps[0])
+                    columns.append(arcs[steps[1]])
+                if own is not None:
+                    rows.append(first + pairs)
+                    columns.append(own[pairs])
+        places = np.concatenate(rows), np.concatenate(columns)
+        return csr_array((np.ones(len(places[0])), places), shape=(len(self._ways) * self._pairs, len(costs)))
+
+    def _offer(self, costs: Array, arcs: Array | None, known: dict[bytes, Trees]) -> Trees | None:
+        """Classes and modes often meet the same costs."""
+        if arcs is None:
+            return None
+        if (key := costs[arcs].tobytes()) not in known:
+            known[key] = self._graph.trees(costs[arcs])
+        return known[key]
+
+
+class _NettedOffer:
+    """Routes whose cost is a sum over arcs, plus `rate` times the size of a net amount.
+
+    That is the larger of a buyer's and a seller's cost, which are both sums. So a buyer's best route is the best
+    of all if it does buy, and likewise a seller's. Only for the other pairs must routes be searched one by one.
+    """
+
+    def __init__(self, graph: Graph, arcs: tuple[Array, Array] | None, rate: float, offsets: Array) -> None:
+        self._graph, self._rate, self._offsets = graph, rate, offsets
+        self.least = rate * np.abs(offsets)
+        self._steps: list[tuple[Array, Array]] = []
+        if arcs is None:
+            return
+        (costs, amounts), left = arcs, np.arange(len(offsets))
+        # At a trading cost of 1 a seller's credits cost nothing, but for rounding.
+        self._sides = [costs + rate * amounts, np.maximum(costs - rate * amounts, np.minimum(costs, 0))]
+        self._trees = []
+        for sign, side in zip((1, -1), self._sides, strict=True):
+            self._trees.append(trees := graph.trees(side))
+            pairs, used = trees.routes(left)
+            settled = sign * (np.bincount(pairs, amounts[used], len(offsets)) + offsets) >= 0
+            settled |= (trees.least == np.inf) | (rate == 0)
+            self.least[left] = (trees.least + sign * rate * offsets)[left]
+            self._steps.append((pairs[settled[pairs]], used[settled[pairs]]))
+            if not len(left := left[~settled[left]]):
+                return
+        self._entering: list[list[int]] = [[] for _ in range(graph.size)]
+        for arc in np.flatnonzero(costs < np.inf).tolist():
+            self._entering[graph.heads[arc]].append(arc)
+        for pair in left.tolist():
+            self.least[pair], route = self._searched(pair)
+            self._steps.append((np.full(len(route), pair), np.array(route, dtype=int)))
+
+    def routes(self, pairs: Array) -> tuple[Array, Array]:
+        owners, arcs = (np.concatenate(part) for part in zip(*self._steps, strict=True))
+        return owners[(kept := np.isin(owners, pairs))], arcs[kept]
+
+    def _searched(self, pair: int) -> tuple[float, list[int]]:
+        """A* back from the destination, over routes that no other beats for both buyer and seller."""
+        graph, origin, shift = self._graph, self._graph.origin_of[pair], self._rate * self._offsets[pair]
+        (buying, selling), (to_buy, to_sell) = self._sides, (each.distances[origin] for each in self._trees)
+        waiting: list[tuple[Any, ...]] = [(0.0, shift, -shift, graph.ends[pair], ())]
+        reached: dict[int, list[tuple[float, float]]] = {}
+        while True:
+            bound, bought, sold, node, route = heapq.heappop(waiting)
+            if node == graph.origins[origin]:
+                return bound, list(route)
+            if any(one <= bought and other <= sold for one, other in reached.setdefault(node, [])):
+                continue
+            reached[node].append((bought, sold))
+            for arc in self._entering[node]:
+                tail, one, other = graph.tails[arc], bought + buying[arc], sold + selling[arc]
+                bound = max(one + to_buy[tail], other + to_sell[tail])
+                heapq.heappush(waiting, (bound, one, other, tail, (*route, arc)))
+
+
+def _places(given: Sequence[int | None] | None) -> Array | None:
+    return None if given is None else np.array([-1 if place is None else place for place in given])

@@ -1,0 +1,1 @@
+"""A follower whose columns are generated as they are needed. See `hovtcs.models.Columns`."""

@@ -1,0 +1,48 @@
+"""The columns that are known so far, and how the populations are spread over them."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.scipy_parts import scipy
+from hovtcs.solvers.symbolic.resources import Offer
+
+
+@dataclass(frozen=True)
+class Mix:
+    columns: Any  # a sparse row for each, by resource
+    owners: Array  # each column's population
+    flows: Array
+    others: Array  # the follower's variables that are no uses
+
+    def only(self, kept: Array) -> Self:
+        return replace(self, columns=self.columns[kept], owners=self.owners[kept], flows=self.flows[kept])
+
+    def joined(self, columns: Any, owners: Array) -> Self:
+        """Nobody takes the new ones yet."""
+        return replace(
+            self,
+            columns=scipy("sparse").vstack([self.columns, columns], format="csr"),
+            owners=np.append(self.owners, owners),
+            flows=np.append(self.flows, np.zeros(len(owners))),
+        )
+
+    def least(self, values: Array) -> Array:
+        """For each population, the least of its columns' values."""
+        least = np.full(self.owners.max() + 1, np.inf)
+        np.minimum.at(least, self.owners, values)
+        return least
+
+    def filled(self, flows: Array, demands: Array) -> Self:
+        """In these proportions."""
+        return replace(self, flows=flows * (demands / np.bincount(self.owners, flows))[self.owners])
+
+
+def cheaper(offer: Offer, costs: Array, to_beat: Array) -> tuple[Any, Array, Array]:
+    """The columns that cost less than `to_beat`, their populations, and every population's least cost."""
+    best = offer.cheapest(costs)
+    least = offer.whole(best, np.arange(len(to_beat))) @ costs
+    owners = np.flatnonzero(least < to_beat)
+    return best[owners], owners, least

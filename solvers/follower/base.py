@@ -1,0 +1,116 @@
+"""What the searches and the results need of any kind of follower."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.multipliers import sign_advice
+from hovtcs.models.contract.rows import describe
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.follower.response import Response, Standing
+from hovtcs.solvers.tolerances import TIE
+
+UNDEFINED_UPPER = "The objective or a constraint of `upper` is undefined or unbounded here."
+
+
+@dataclass(frozen=True)
+class Spread:
+    """What else could happen at the same design."""
+
+    tied: bool = False
+    worst: float | None = None  # the minimised objective in the leader's worst case, if that is worse
+
+
+class Responder(ABC):
+    """Compiled once for a model. `solves` counts the designs solved since `reset`."""
+
+    problem: Bilevel
+    solver: str | None
+    solves: int
+    helpers: Array  # the design variables that can follow from the response
+    unset: Array  # those of them that do
+    unit: float  # what an objective near 0 is compared against
+    is_large: bool  # each design is dear, and is solved alone
+    sources: Sequence[Any]  # of what a response without an equilibrium has `broken`
+
+    @abstractmethod
+    def reset(self, unset: Array | None = None) -> None:
+        """Forget earlier designs, so that a result depends on its own search alone.
+
+        From now on each response brings its own values for the `unset` helpers, by default all.
+        """
+
+    @abstractmethod
+    def answer(self, design: Array) -> Response:
+        """The proved response, which owes nothing to earlier designs. Every result comes from here."""
+
+    @abstractmethod
+    def respond(self, designs: Array) -> list[Response]:
+        """Quick responses for a search to rank. They meet the conditions, but need not have been proved."""
+
+    def proved(self, response: Response) -> Response:
+        """The response with its regret; or if the proof rejects it, the design's answer in its place."""
+        return response
+
+    @property
+    @abstractmethod
+    def effort(self) -> float:
+        """Roughly what a solve costs against the corridor's. A count, unlike a time, is the same on every run."""
+
+    @abstractmethod
+    def table(self, name: str, response: Response) -> dict[str, float | None]:
+        """The values of one of the formulation's tables of expressions. An undefined one is None."""
+
+    @abstractmethod
+    def prices(self, response: Response) -> float:
+        """The named multipliers' sizes, summed."""
+
+    @abstractmethod
+    def values(self, response: Response) -> tuple[list[tuple[Any, Any]], list[tuple[Any, float]]]:
+        """Each variable with its value, then each priced row with its multiplier."""
+
+    def details(self, response: Response) -> list[tuple[Any, float | None]]:
+        """Each Expression of the block `detail` with its value."""
+        return []
+
+    @abstractmethod
+    def alternatives(self, response: Response) -> tuple[Spread, list[Response]]:
+        """The ties at an answer, and the proved equilibria apart from it that have another objective."""
+
+    def nonconvexity(self, *responses: Response) -> str | None:
+        """A sign of it, which would void the proof."""
+        return None
+
+    def rests_on_convexity(self, refuted: Response) -> bool:
+        """Whether the proof that a design has no equilibrium does."""
+        return False
+
+    def objective_of(self, response: Response) -> float | None:
+        """As the formulation states it, if the response is feasible."""
+        return self.problem.sense * response.objective + 0.0 if response.standing == Standing.FEASIBLE else None
+
+    def size_of(self, objective: float) -> float:
+        """What a difference from this objective is relative to."""
+        return max(abs(objective), self.unit)
+
+    def no_worse(self, response: Response, than: Response, tolerance: float) -> bool:
+        if not (response.standing == than.standing == Standing.FEASIBLE):
+            return response.standing < than.standing
+        floor = max(1e-3 * tolerance, TIE) * self.unit
+        return response.objective <= than.objective + tolerance * abs(than.objective) + floor
+
+    def faults(self, response: Response) -> str:
+        """The constraints that a design breaks, or that together leave it no equilibrium."""
+        if response.has_equilibrium:
+            sources = [self.problem.upper_rows[row].source for row in response.broken]
+        else:
+            sources = [self.sources[row] for row in response.broken]
+        names = list(dict.fromkeys(map(self._described, sources)))
+        return "; ".join(names[:8]) + f"; and {len(names) - 8:,} more" * (len(names) > 8)
+
+    def _described(self, source: Any) -> str:
+        if source in self.problem.multipliers or source in self.problem.named:
+            return f"the bounds of the multiplier {describe(source)}{sign_advice(self.problem.model, source)}"
+        return describe(source)

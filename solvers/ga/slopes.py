@@ -1,0 +1,92 @@
+"""Descents for a follower with columns, whose pieces are far too many and too small to walk one by one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.scipy_parts import Stop, slsqp
+from hovtcs.solvers.columns.responder import ColumnFollower
+from hovtcs.solvers.follower.response import Response
+from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.tolerances import SAME_ANSWER
+
+_UNIT = 0.15  # of a gene's range: the length of a first step
+_UNDEFINED = 1e3
+_PATIENCE = 4  # steps that gain nothing, as at a kink
+
+
+class Slopes:
+    """What `Walks` is for other followers: SLSQP on true responses, with gradients from their sensitivity."""
+
+    is_finely_cut, is_linear = True, False
+
+    def __init__(self, fitness: Fitness, follower: ColumnFollower) -> None:
+        self._fitness, self._follower = fitness, follower
+        self._free = np.flatnonzero(fitness.space.levels == 0)
+
+    def pieces(self, responses: list[Response]) -> Iterator[tuple[int, bytes]]:
+        return ((place, bytes(self._follower.prices(each) > 0)) for place, each in enumerate(responses))
+
+    def along(self, start: Array, gene: int, direction: int, most: int) -> None:
+        """There are no borders to stop on."""
+
+    def descend(self, start: Array) -> Response:
+        fitness, space, free = self._fitness, self._fitness.space, self._free
+        met, gains = fitness(start[None]), [np.inf]
+
+        def genes(step: Array) -> Array:
+            moved = start.copy()
+            moved[free] = np.clip(start[free] + _UNIT * np.nan_to_num(step), 0, 1)
+            return moved
+
+        def values(step: Array) -> Array:
+            met.append(response := fitness(genes(step)[None])[0])
+            room = -space.room(response.design[None])[0]
+            if not response.has_equilibrium:
+                return np.concatenate([[_UNDEFINED * scales[0]], met[0].upper_rows, room]) / scales
+            return np.concatenate([[response.objective - met[0].objective], response.upper_rows, room]) / scales
+
+        def slopes(step: Array) -> Array:
+            (response,) = fitness(genes(step)[None])
+            moves = space.slopes(genes(step), free) * _UNIT
+            gains.append(response.objective)
+            still = len(gains) > _PATIENCE + 2 and np.ptp(gains[-_PATIENCE:]) <= 0.01 * SAME_ANSWER * abs(
+                gains[-1]
+            )
+            if not response.has_equilibrium or still:
+                raise Stop
+            try:
+                return (
+                    np.vstack([self._follower.slopes(response, moves), -space.room_slopes @ moves])
+                    / scales[:, None]
+                )
+            except np.linalg.LinAlgError:
+                raise Stop from None
+
+        origin, scales = np.zeros(len(free)), np.ones(1)
+        try:
+            steepest = np.abs(slopes(origin)).max(axis=1)
+        except Stop:
+            return met[0]
+        size = self._follower.size_of(met[0].objective)
+        if not np.isfinite(steepest).all() or (steepest[0] <= 1e-10 * size and not met[0].violation):
+            return met[0]
+        scales = np.where(steepest > 0, steepest, 1.0)
+        scales[0] = max(steepest[0], 1e-10 * size)
+        equal = np.zeros(len(scales), dtype=bool)
+        equal[: len(self._follower.outcomes.equality)] = self._follower.outcomes.equality
+        limits = np.flatnonzero(steepest[1:] > 0) + 1
+        bounds = -start[free] / _UNIT, (1 - start[free]) / _UNIT
+        tolerance = 1e-3 * SAME_ANSWER * size / scales[0]
+        slsqp(
+            values,
+            slopes,
+            origin,
+            bounds,
+            limits[equal[limits]],
+            limits[~equal[limits]],
+            min(tolerance, 1e-8),
+            20 + 5 * len(free),
+        )
+        return min(met, key=lambda each: each.rank)

@@ -1,0 +1,92 @@
+"""The proof for a follower with columns. It is told who takes which, and works all else out afresh.
+
+The costs come from the formulation at the uses that those columns add up to. They are held against the
+cheapest of all columns, not of those that a solver happened to know.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.proof.response import Verdict
+from hovtcs.solvers.symbolic.levels import depends
+from hovtcs.solvers.symbolic.resources import Offer, Resources
+from hovtcs.solvers.tolerances import NEAR_ZERO, PROOF, PROOF_CAP, RULE
+
+
+def prove_columns(
+    offer: Offer, columns: Any, owners: Array, flows: Array, others: Array
+) -> tuple[Verdict, float, Array]:
+    """With the largest relative error, and the state: the uses, the `others`, then each population's least cost."""
+    resources, demands, whole = offer.resources, offer.resources.demands, offer.whole(columns, owners)
+    point = np.concatenate([whole.T @ flows, others])
+    values = resources.at(offer.design, point)
+
+    def refused(fault: str) -> tuple[Verdict, float, Array]:
+        return Verdict(fault), np.inf, point
+
+    if not (values.defined and (resources.lower <= point).all() and (point <= resources.upper).all()):
+        return refused("the lower level is undefined there, or a variable is outside its bounds")
+    placed = np.bincount(owners, flows, len(demands))
+    if not ((flows >= 0).all() and (np.abs(placed - demands) <= PROOF * demands).all()):
+        return refused("a population is not spread over its columns")
+    if point[: resources.count][offer.closed].any():
+        return refused("a closed resource is in use")
+    errors = side_errors(resources, values.sides / resources.side_terms(values, point))
+    if not errors.max(initial=0.0) <= PROOF:
+        return refused(f"{resources.sources[errors.argmax()].name} is broken")
+
+    best = offer.whole(offer.cheapest(values.costs), np.arange(len(demands)))
+    least = best @ values.costs
+    excess = whole @ values.costs - least[owners]
+    # A price that a solver has blown up must not widen what passes for rounding.
+    at_start = best @ np.abs(
+        resources.at(offer.design, np.where(resources.is_price, resources.start, point)).costs
+    )
+    sizes = np.fmin(best @ np.abs(values.costs), PROOF_CAP / PROOF * at_start)
+    sizes = np.maximum(sizes, NEAR_ZERO * (sizes @ demands) / demands.sum()) + 1e-300
+    if (excess < -RULE * sizes[owners]).any():
+        return refused(
+            "`cheapest` returns a dearer column than it did before, so it does not find the cheapest"
+        )
+    regrets = np.bincount(owners, flows * np.abs(excess), len(demands))
+    gap, fault = float(regrets.sum() / (sizes @ demands)), None
+    if not (gap <= PROOF and (regrets <= RULE * sizes * demands).all()):
+        name = resources.hook.least[(regrets / sizes / demands).argmax()].name
+        fault = f"some pay more than {name}, and the relative gap is {gap:.1e}"
+    return Verdict(fault, float(regrets.sum())), max(gap, errors.max(initial=0.0)), np.append(point, least)
+
+
+def side_errors(resources: Resources, sides: Array) -> Array:
+    """For each equality, then each pair."""
+    pairs = np.minimum(sides[resources.quantities], sides[resources.gaps])
+    return np.abs(np.concatenate([sides[resources.equalities], pairs]))
+
+
+class Limits:
+    """The pairs whose gap is what the uses leave of some supply: linear in them, and in nothing else."""
+
+    def __init__(self, resources: Resources) -> None:
+        self._resources, gaps = resources, resources.sides[resources.gaps, :]
+        other = depends(gaps, resources.y, order=2) | depends(gaps, resources.y[resources.count :, :])
+        self.rows = resources.gaps.start + np.flatnonzero(~other)
+
+    def at(self, design: Array) -> list[tuple[int, float, Array]]:
+        """The row, the supply and each resource's draw on it, where no resource adds to the supply."""
+        resources = self._resources
+        values = resources.at(
+            design, np.where(np.arange(len(resources.start)) < resources.count, 0, resources.start)
+        )
+        slopes, found = resources.side_pattern.filled(values.side_slopes), []
+        for row in self.rows.tolist():
+            own = slopes.only(slopes.rows == row)
+            draws = np.bincount(own.columns, -own.values, resources.count) + 0.0
+            found += [(row, values.sides[row], draws)] * bool((draws >= 0).all())
+        return found
+
+
+def shortfall(offer: Offer, supply: float, draws: Array) -> float:
+    """How much the supply lacks although everyone takes the column that draws least, if it lacks any."""
+    needed = offer.resources.demands @ (offer.cheapest(draws) @ draws)
+    return float(needed - supply) if needed - supply > PROOF * (needed + abs(supply)) else 0.0

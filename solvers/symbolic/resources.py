@@ -1,0 +1,162 @@
+"""A formulation with columns, translated once. The columns themselves are numbers, and never symbols."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.solvers.backends.compiled import Array, Batched, bounds_of
+from hovtcs.solvers.backends.scipy_parts import scipy
+from hovtcs.solvers.backends.sparse import Sparse
+from hovtcs.solvers.backends.translate import Translator, column
+from hovtcs.solvers.symbolic.levels import depends
+from hovtcs.solvers.symbolic.limits import checked_jacobian, require_few_enough
+from hovtcs.solvers.symbolic.sizes import usual_design
+from hovtcs.solvers.tolerances import NEAR_ZERO
+
+
+@dataclass(frozen=True)
+class Values:
+    """At one point. The `sides` are the equalities, the pairs' quantities, then their gaps."""
+
+    costs: Array
+    sides: Array
+    cost_slopes: Array  # the nonzeros of their Jacobians in the point
+    side_slopes: Array
+
+    @property
+    def defined(self) -> bool:
+        return bool(np.isfinite(self.costs).all() and np.isfinite(self.sides).all())
+
+
+class Resources:
+    """A point `y` is the resources' uses, then the follower's other variables: one for each side condition."""
+
+    def __init__(self, problem: Bilevel) -> None:
+        require_few_enough(problem)
+        assert problem.columns
+        self.problem, self.hook = problem, problem.columns
+        hook, decided = self.hook, set(map(id, (*self.hook.uses, *self.hook.least)))
+        self.variables = [*hook.uses, *(each for each in problem.follower.values() if id(each) not in decided)]
+        self.count, self.demands = len(hook.uses), np.array(hook.demands, dtype=float)
+        self.translate = translate = Translator(freeze=True)
+        self.x, self.y = translate.vector(problem.design.values()), translate.vector(self.variables)
+        self.least = translate.vector(hook.least)
+        self.costs = column(translate(cost, "the costs of the columns") for cost in hook.costs)
+        parts = [
+            column(translate(row.body, row.source) for row in problem.lower_rows),
+            column(translate(pair.quantity, pair.source) for pair in problem.pairs),
+            column(translate(pair.gap, pair.source) for pair in problem.pairs),
+        ]
+        self.sides = ca.vertcat(*parts)
+        self.sources = [row.source for row in problem.lower_rows] + 2 * [pair.source for pair in problem.pairs]
+        first, second = len(problem.lower_rows), len(problem.lower_rows) + len(problem.pairs)
+        self.equalities, self.quantities, self.gaps = slice(first), slice(first, second), slice(second, None)
+        self.open, self.amounts = (
+            ca.SX.ones(self.count) if each is None else column(translate(e, "the columns") for e in each)
+            for each in (hook.open, hook.netted.amounts if hook.netted else None)
+        )
+        self._require_plain()
+        # Each kind apart, since a full row and a full column in one matrix defeat CasADi's colouring.
+        cost_slopes = checked_jacobian(self.costs, self.y)
+        side_slopes = ca.vertcat(*(checked_jacobian(part, self.y) for part in parts))
+        self.cost_pattern, self.side_pattern = Sparse.pattern(cost_slopes), Sparse.pattern(side_slopes)
+        outputs = [ca.densify(self.costs), ca.densify(self.sides), cost_slopes, side_slopes]
+        self._values = Batched([self.x, self.y], outputs)
+        self._of_design = Batched([self.x], [ca.densify(self.open), ca.densify(self.amounts)])
+        self.lower, self.upper = bounds_of(self.variables)
+        self.start = np.clip([variable.value or 0.0 for variable in self.variables], self.lower, self.upper)
+        self.usual_design = usual_design(list(problem.design.values()))
+        named = set(map(id, problem.prices))
+        self.is_price = np.array([id(variable) in named for variable in self.variables])
+
+    def _require_plain(self) -> None:
+        if depends(ca.vertcat(self.costs, self.sides), self.least).any():
+            raise InputError("Columns: `least` is for `upper` and for reports. Take it out of `lower`.")
+        if depends(ca.vertcat(self.open, self.amounts), ca.vertcat(self.y, self.least)).any():
+            raise InputError("Columns: `open` and the netted `amounts` may depend on the design alone.")
+
+    def at(self, design: Array, point: Array) -> Values:
+        costs, sides, *slopes = (each[0] for each in self._values(design[None], point[None]))
+        return Values(costs, sides, *(np.where(np.isfinite(each), each, 0.0) for each in slopes))
+
+    def side_terms(self, values: Values, point: Array) -> Array:
+        """The size of the terms that make up each side condition, where even a variable at 0 has a size."""
+        least = np.abs(self.start)
+        least[: self.count] = self.demands.mean()
+        pattern, sizes = self.side_pattern, np.maximum(np.abs(point), NEAR_ZERO * least)
+        terms = np.bincount(pattern.rows, np.abs(values.side_slopes) * sizes[pattern.columns], pattern.shape[0])
+        return terms + np.abs(values.sides) + 1e-300
+
+    def design_slopes(self, design: Array, point: Array) -> list[Array]:
+        """Of the costs, the sides and the netted amounts."""
+        patterns, function = self._design_slopes
+        entries = (
+            np.nan_to_num(each[0], posinf=0.0, neginf=0.0) for each in function(design[None], point[None])
+        )
+        return [pattern.filled(each).dense() for pattern, each in zip(patterns, entries, strict=True)]
+
+    @functools.cached_property
+    def _design_slopes(self) -> tuple[list[Sparse], Batched]:
+        slopes = [checked_jacobian(each, self.x) for each in (self.costs, self.sides, self.amounts)]
+        return list(map(Sparse.pattern, slopes)), Batched([self.x, self.y], slopes)
+
+    def offer(self, design: Array) -> "Offer":
+        is_open, amounts = (each[0] for each in self._of_design(design[None]))
+        return Offer(self, design, ~(is_open > 0), amounts)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """The columns that one design leaves open. Each is a row of a sparse matrix, by resource."""
+
+    resources: Resources
+    design: Array
+    closed: Array
+    amounts: Array
+
+    def cheapest(self, costs: Array) -> Any:
+        """A column for each population, from the formulation's own search of them all."""
+        hook, shape = self.resources.hook, (len(self.resources.demands), self.resources.count)
+        costs = np.where(self.closed, np.inf, costs)
+        try:
+            found = hook.cheapest(costs, self.amounts) if hook.netted else hook.cheapest(costs)
+            if not scipy("sparse").issparse(found):
+                found = [list(places) for places in found]
+                owners = np.repeat(np.arange(len(found)), list(map(len, found)))
+                places = np.array([place for each in found for place in each], dtype=int)
+                found = scipy("sparse").coo_array(
+                    (np.ones(len(places)), (owners, places)), (len(found), shape[1])
+                )
+            found = scipy("sparse").csr_array(found, dtype=float)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"Columns: `cheapest` failed with {type(error).__name__}: {error}") from error
+        if found.shape != shape or self.closed[found.indices].any():
+            raise InputError(
+                "Columns: `cheapest` must return one column for each population, without a closed resource."
+            )
+        return found
+
+    def nets(self, columns: Any, owners: Array) -> Array:
+        netted = self.resources.hook.netted
+        assert netted
+        return columns @ self.amounts + np.asarray(netted.offsets)[owners]
+
+    def netted(self, owners: Array, sizes: Array) -> Any:
+        """These sizes, each as a column's use of its population's netted resource."""
+        netted = self.resources.hook.netted
+        assert netted
+        places = np.asarray(netted.resources)[owners], np.arange(len(owners) + 1)
+        return scipy("sparse").csr_array((sizes, *places), shape=(len(owners), self.resources.count))
+
+    def whole(self, columns: Any, owners: Array) -> Any:
+        """With their netted resources."""
+        if not self.resources.hook.netted:
+            return columns
+        return columns + self.netted(owners, np.abs(self.nets(columns, owners)))

@@ -1,6 +1,7 @@
 """The commands that work on one scenario. Bad input raises `InputError`; anything else is in the result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from hovtcs.experiments.case import Case, unread_warnings
@@ -22,7 +23,7 @@ from hovtcs.experiments.inputs import (
 from hovtcs.experiments.planning.saving import against_best_lanes, against_same_lanes
 from hovtcs.experiments.searching import checked_jobs, checked_limit, reporting
 from hovtcs.models.contract.agreement import TOLERANCE
-from hovtcs.models.contract.formulation import PAPER_FILE, REAL_FILE
+from hovtcs.models.contract.formulation import NETWORK_FILE, PAPER_FILE, REAL_FILE
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.api import CrossCheck, Diagnosis, Finding, Watch, diagnose
 from hovtcs.solvers.result import Result
@@ -31,14 +32,16 @@ from hovtcs.solvers.result import Result
 def evaluate(
     scenario: ScenarioLike = None,
     *,
-    design: Mapping[str, float],
+    design: Mapping[str, float] | None = None,
     overrides: Settings | None = None,
     model: ModelLike | None = None,
     solver: str | None = None,
+    out: PathLike | None = None,
 ) -> Result:
-    """The equilibrium of one design."""
+    """The equilibrium of one design. `out` names a folder for a network's tables and maps."""
     case = _case(scenario, overrides, model, solver)
-    return against_same_lanes(case, case.evaluate(checked_settings("design", design)))
+    write = _writer(case, out)
+    return write(against_same_lanes(case, case.evaluate(checked_settings("design", design))))
 
 
 def solve(
@@ -53,12 +56,13 @@ def solve(
     progress: Progress | None = None,
     search_limit: float | None = None,
     jobs: int | None = None,
+    out: PathLike | None = None,
 ) -> Result:
-    """The best design, or the best so far after `search_limit` seconds or Ctrl-C. `plot` names a folder."""
+    """The best design, or the best so far after `search_limit` seconds or Ctrl-C. `plot` and `out` are folders."""
     method, seed = checked_method(method), checked_count("seed", seed)
     seconds, jobs = checked_limit(search_limit), checked_jobs(jobs)
     case = _case(scenario, overrides, model, solver)
-    folder = None if plot is None else output_folder(plot)
+    folder, write = None if plot is None else output_folder(plot), _writer(case, out)
     with case.on_processes(jobs):
         result = case.solve(method, seed, Watch(reporting(progress), seconds, gentle=True))
     (result,) = against_best_lanes(case, result)
@@ -66,7 +70,7 @@ def solve(
         from hovtcs.experiments.planning.search_plots import plot_search
 
         plot_search(case, result, folder)
-    return result
+    return write(result)
 
 
 def crosscheck(
@@ -82,6 +86,7 @@ def crosscheck(
     progress: Progress | None = None,
     search_limit: float | None = None,
     jobs: int | None = None,
+    out: PathLike | None = None,
 ) -> CrossCheck:
     """A GA against the MPEC, within `search_limit` seconds for both, and `time_limit` more for a
     global bound.
@@ -93,6 +98,7 @@ def crosscheck(
     )
     seconds, jobs = checked_limit(search_limit), checked_jobs(jobs)
     case = _case(scenario, overrides, model, solver)
+    write = _writer(case, out)
     with case.on_processes(jobs):
         first = Watch(reporting(progress, 0, 3), seconds and seconds / 2, gentle=True)
         ga = case.solve(method, seed, first)
@@ -101,7 +107,10 @@ def crosscheck(
             left = seconds and seconds / 2 + max(first.seconds_left, 0.0)
             mpec = case.solve("mpec", watch=Watch(reporting(progress, 1, 3), left, gentle=True))
     ga, mpec = against_best_lanes(case, ga, mpec)
-    return case.compiled.cross_check(ga, mpec, tolerance, time_limit)
+    checked = case.compiled.cross_check(ga, mpec, tolerance, time_limit)
+    if checked.better == "mpec":
+        return replace(checked, mpec=write(checked.mpec))
+    return replace(checked, ga=write(checked.ga))
 
 
 def check(
@@ -113,18 +122,32 @@ def check(
     return Diagnosis((*diagnose(built), *(Finding("warning", text) for text in unread_warnings(unread))))
 
 
-def new(path: PathLike, *, real: bool = False) -> Path:
-    """Copy the paper's formulation, or with `real` the one with classes, to a file that does not exist yet."""
+def new(path: PathLike, *, real: bool = False, network: bool = False) -> Path:
+    """Copy the paper's formulation, the `real` corridor or the `network` to a file that does not exist yet."""
+    if real and network:
+        raise InputError("Give --real or --network, not both. The network has classes and HOT lanes too.")
     target = checked_path("path", path)
     if target.suffix != ".py":
         raise InputError(f"{target} does not end in .py. Name a Python file, such as my_corridor.py.")
     output_folder(target.parent)
     try:
         with target.open("xb") as file:
-            file.write((REAL_FILE if real else PAPER_FILE).read_bytes())
+            file.write((NETWORK_FILE if network else REAL_FILE if real else PAPER_FILE).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}. Choose another name.") from None
     return target
+
+
+def _writer(case: Case, out: PathLike | None) -> Callable[[Result], Result]:
+    """Refuses before any solve."""
+    if out is None:
+        return lambda result: result
+    if case.roads is None:
+        raise InputError("--out writes a network's links and maps, and this model has none. Use --json.")
+    from hovtcs.experiments.networks.output import write_result
+
+    folder = output_folder(out)
+    return lambda result: write_result(case, result, folder)
 
 
 def _case(

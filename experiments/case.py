@@ -12,6 +12,7 @@ from hovtcs.experiments.reports.formatting import in_currency
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.networks.roads import Roads, roads_of
 from hovtcs.models.inputs.scenario import GaSettings, Scenario
 from hovtcs.models.inputs.settings import make_scenario
 from hovtcs.solvers.api import Compiled, Watch
@@ -34,6 +35,10 @@ class Case:
         currency = scenario.built_in("currency")
         self.problem.labels = {key: in_currency(label, currency) for key, label in self.problem.labels.items()}
         self.compiled = Compiled(self.problem, solver)
+
+    @property
+    def roads(self) -> Roads | None:
+        return roads_of(self.problem.model)
 
     def varied(self, held: Mapping[str, float] | None = None, **changes: Any) -> Self:
         return type(self)(self.formulation, self.scenario.model_copy(update=changes), self.solver, held)

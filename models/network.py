@@ -80,7 +80,7 @@ def add_traffic(m: Any, s: Any) -> None:
         return part * arc.link.capacity * (s.managed_capacity if arc.lanes == "managed" else 1)
 
     low.cars = pyo.Expression(list(m.arcs), rule=cars)
-    low.lanes = pyo.Constraint(
+    low.capacity = pyo.Constraint(
         list(m.arcs), rule=lambda _, *a: low.load[a] * capacity(m.arcs[a]) == low.cars[a]
     )
     low.time = pyo.Expression(list(m.arcs), rule=lambda _, *a: delay(s, m.arcs[a].link, low.load[a]))
@@ -120,7 +120,7 @@ def add_credit_market(m: Any, s: Any) -> None:
     m.payment = {i: low.price * m.credits[i] for i in m.streams}
     if s.trading_cost:
         low.traded = pyo.Var(list(m.groups), bounds=(0, None), initialize=0)  # credits bought or sold
-    m.report.credit_supply = pyo.Expression(expr=scheme.supply, doc="Credit supply [credits]")
+    m.report.credits_issued = pyo.Expression(expr=scheme.supply, doc="Credits issued [credits]")
     m.report.credits_used = pyo.Expression(expr=low.credits_used, doc="Credits used [credits]")
 
 
@@ -285,14 +285,23 @@ def add_report(m: Any, s: Any) -> None:
 
 
 def add_detail(m: Any, s: Any) -> None:
-    """What --out writes for each arc and each pair. Another Expression over the same set is another column."""
+    """What --out writes. Another Expression named link_..., lane_... or pair_... is another column."""
     low, out, receiving = m.lower, m.detail, [group.name for group in refunded(s)]
 
-    def on_arcs(name: str, value: Any) -> None:
-        out.add_component(name, pyo.Expression(m.arc, rule=lambda _, *a: value(a)))
+    def add(name: str, index: Any, value: Any) -> None:
+        out.add_component(name, pyo.Expression(index, rule=lambda _, *i: value(*i)))
 
-    def on_pairs(name: str, value: Any) -> None:
-        out.add_component(name, pyo.Expression(m.population, rule=lambda _, k, *w: value(k, w)))
+    def riders(*a: str) -> Any:
+        return sum(low.flow[k, o, *a] for k, o in m.users[a])
+
+    def both(link: str, value: Any) -> Any:
+        return sum(value(*a) for a in ((link, "general"), (link, "managed")) if a in m.arcs)
+
+    def time(link: str) -> Any:
+        if (link, "managed") not in m.arcs:
+            return low.time[link, "general"]
+        minutes = both(link, lambda *a: low.cars[a] * low.time[a])
+        return pyo.Expr_if(out.link_cars[link] > 0, minutes / out.link_cars[link], low.time[link, "general"])
 
     def taking(k: str, w: Any, mode: str) -> Any:
         return sum(low.takers[k, o, *w] for o in m.open_to[k] if m.modes[o].mode == mode)
@@ -305,13 +314,17 @@ def add_detail(m: Any, s: Any) -> None:
             low.price * m.given[w] if s.policy == "credits" else m.upper.refund * int(k in receiving)
         )
 
-    on_arcs("link_share", lambda a: share(m, m.arcs[a]))
-    on_arcs("link_cars", lambda a: low.cars[a])
-    on_arcs("link_persons", lambda a: sum(low.flow[k, o, *a] for k, o in m.users[a]))
-    on_arcs("link_load", lambda a: low.load[a])
-    on_arcs("link_time", lambda a: low.time[a])
-    on_pairs("pair_persons", lambda k, w: m.persons[k, *w])
-    on_pairs("pair_carpoolers", lambda k, w: taking(k, w, "carpool"))
+    add("link_cars", m.link, lambda link: both(link, lambda *a: low.cars[a]))
+    add("link_persons", m.link, lambda link: both(link, riders))
+    add("link_load", m.link, lambda link: out.link_cars[link] / m.arcs[link, "general"].link.capacity)
+    add("link_time", m.link, time)
+    add("lane_share", m.lane, lambda *a: share(m, m.arcs[a]))
+    add("lane_cars", m.lane, lambda *a: low.cars[a])
+    add("lane_persons", m.lane, riders)
+    add("lane_time", m.lane, lambda *a: when(share(m, m.arcs[a]) > 0, low.time[a]))
+    add("pair_persons", m.population, lambda *i: m.persons[i])
+    add("pair_carpoolers", m.population, lambda k, *w: taking(k, w, "carpool"))
     if "outside" in m.modes:
-        on_pairs("pair_outside", lambda k, w: taking(k, w, "outside"))
-    on_pairs("pair_cost", cost)
+        add("pair_outside", m.population, lambda k, *w: taking(k, w, "outside"))
+    add("pair_least_minutes", m.population, lambda *i: low.least_cost[i])
+    add("pair_cost", m.population, lambda k, *w: cost(k, w))

@@ -14,7 +14,9 @@ from hovtcs.models.contract.multipliers import sign_advice
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers import views
 from hovtcs.solvers.backends.named_solvers import silenced
+from hovtcs.solvers.columns.responder import ColumnFollower
 from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.result import FORMAT_VERSION
@@ -62,7 +64,7 @@ def diagnose(model: Any) -> list[Finding]:
 def _own_findings(problem: Bilevel) -> Iterator[Finding]:
     for variable in problem.unused:
         yield Finding("warning", f"{variable.name} is unused. Use it or remove it.")
-    follower = Follower(problem)
+    follower = ColumnFollower(problem) if problem.columns else Follower(problem)
     space = DesignSpace(problem, follower.unset)
     for key in space.without_range:
         yield Finding("error", f"The GA has no range for the design variable upper.{key}. Give it both bounds.")
@@ -76,17 +78,21 @@ def _own_findings(problem: Bilevel) -> Iterator[Finding]:
                 f"Nothing in `lower` determines {variable.name}, so the leader picks it. If it is a "
                 "multiplier, name it in `multiplier`.",
             )
-    fitness = Fitness(follower, space, _SAMPLE)
-    responses = fitness(spread_out(np.random.default_rng(0), _SAMPLE, space.gene_count))
+    count = _SAMPLE // 4 if problem.columns and follower.is_large else _SAMPLE
+    responses = Fitness(follower, space, count)(spread_out(np.random.default_rng(0), count, space.gene_count))
     responses = [response for response in responses if np.isfinite(response.design).all()]
     yield from _sample_findings(follower, responses)
+    if not isinstance(follower, Follower):
+        yield from _column_findings(follower, responses)
+        return
+    yield from _sign_findings(follower, responses)
     try:
         SingleLevel(follower, space, responses)
     except InputError as error:
         yield Finding("warning", str(error))
 
 
-def _sample_findings(follower: Follower, responses: list[Response]) -> Iterator[Finding]:
+def _sample_findings(follower: Responder, responses: list[Response]) -> Iterator[Finding]:
     if nonconvex := follower.nonconvexity(*responses):
         yield Finding("error", f"{nonconvex} No method here can verify the follower's response.")
     failed = sum(response.standing == Standing.FAILED for response in responses)
@@ -96,15 +102,26 @@ def _sample_findings(follower: Follower, responses: list[Response]) -> Iterator[
             f"The lower level failed on {failed} of {len(responses)} sampled designs. It may be unbounded, "
             "undefined or not smooth there.",
         )
+    best = min(responses, key=lambda response: response.rank)
+    if best.standing in (Standing.BREAKS_UPPER, Standing.INFEASIBLE):
+        message = f"None of {len(responses)} sampled designs is feasible. In the way: {follower.faults(best)}."
+        yield Finding("warning", message)
+
+
+def _sign_findings(follower: Follower, responses: list[Response]) -> Iterator[Finding]:
     states = [response.state for response in responses if response.has_equilibrium]
     for place, variable in enumerate(follower.problem.multipliers if states else ()):
         prices = np.array([(follower.conditions.naming @ state)[place] for state in states])
         if prices.min() < 0 and prices.max() <= 0 and (advice := sign_advice(follower.problem.model, variable)):
             yield Finding("warning", f"{variable.name} is never positive on the sampled designs{advice}.")
-    best = min(responses, key=lambda response: response.rank)
-    if best.standing in (Standing.BREAKS_UPPER, Standing.INFEASIBLE):
-        message = f"None of {len(responses)} sampled designs is feasible. In the way: {follower.faults(best)}."
-        yield Finding("warning", message)
+
+
+def _column_findings(follower: Responder, responses: list[Response]) -> Iterator[Finding]:
+    """What the formulation warns of on every design, such as faults in its data files."""
+    tables = [follower.table("warnings", each) for each in responses if each.has_equilibrium]
+    for text in follower.problem.warnings if tables else ():
+        if all((table[text] or 0) > 0 for table in tables):
+            yield Finding("warning", text)
 
 
 def _idaes_findings(model: Any) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """A table of cases: one scenario a row, with scenario keys as headers."""
 
 import difflib
+import os
 import re
 import warnings
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from hovtcs.models.inputs.cells import parse_number, tidy
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
-from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.scenario import NETWORK_KEYS, ROAD_KEYS, Scenario
 from hovtcs.models.inputs.settings import known_keys, parse_assignments, plain
 from hovtcs.models.inputs.sheets import Sheet, Uncalculated, read_sheet
 
@@ -27,10 +28,15 @@ class Row:
 
 
 def read_cases(
-    path: Path, kind: type[Scenario], encoding: str | None = None, numbers: Sequence[str] = ()
+    path: Path,
+    kind: type[Scenario],
+    encoding: str | None = None,
+    numbers: Sequence[str] = (),
+    labels: Sequence[str] = (),
+    on_network: bool = False,
 ) -> list[Row]:
-    """`numbers` are further columns that the table may have."""
-    keys = {_folded(key): key for key in (*numbers, "name", *known_keys(kind))}
+    """`numbers` and `labels` are further columns that the table may have."""
+    keys = {_folded(key): key for key in (*numbers, *labels, "name", *known_keys(kind))}
 
     def score(cells: list[Any]) -> int:
         return sum(isinstance(cell, str) and _folded(cell) in keys for cell in cells)
@@ -45,6 +51,13 @@ def read_cases(
         if sum(not _blank(cell) for cell in cells) > 1 and score(cells):
             start = [n for n, _ in filled].index(number)
             break
+    # A corridor's table may have remarks under headings such as "network" or "corridor".
+    if not (on_network or _names_a_network(path, filled[start][1], filled[start + 1 :])):
+        keys = {
+            text: key
+            for text, key in keys.items()
+            if key not in NETWORK_KEYS or key in (*kind.own_keys, *numbers)
+        }
     remarks = _remark_columns(path, filled[start][1], filled[start + 1 :], keys, kind)
     header = _header(path, *filled[start], keys, remarks)
     if len(filled) == start + 1:
@@ -76,7 +89,7 @@ def read_cases(
                 name = str(plain(cell)).strip()
                 continue
             try:
-                values[key] = _value(cell, key, kind, sheet.point_is_decimal)
+                values[key] = _label(cell) if key in labels else _value(cell, key, kind, sheet.point_is_decimal)
             except InputError as error:
                 raise InputError(f"{place} ({key}): {error}") from None
         rows.append(Row(f"{path}, row {number}", name, values, texts))
@@ -90,6 +103,23 @@ def read_cases(
             stacklevel=2,
         )
     return rows
+
+
+def _names_a_network(path: Path, headings: list[Any], cases: list[tuple[int, list[Any]]]) -> bool:
+    columns = [column for column, heading in enumerate(headings) if _folded(str(heading)) == "network"]
+    names = [
+        str(row[column]).strip()
+        for _, row in cases
+        for column in columns
+        if column < len(row) and not _blank(row[column])
+    ]
+    return any(name.lower().endswith(".tntp") or os.path.exists(path.parent / name) for name in names)
+
+
+def _label(cell: Any) -> str:
+    if not isinstance(cell, str | int | float):
+        raise InputError(f"{cell} is a date or time. Format the column as text and type it again.")
+    return tidy(str(plain(cell))).removeprefix("'")
 
 
 def _fill_merged(path: Path, sheet: Sheet, cases: dict[int, list[Any]]) -> None:
@@ -119,6 +149,7 @@ def _remark_columns(
         word for each in fields if get_origin(each.annotation) is Literal for word in get_args(each.annotation)
     }
     remarks: dict[int, str] = {}
+    likely = [text for text, key in keys.items() if key != "nodes"]  # which "notes" is near
     for column, heading in enumerate(headings):
         if _blank(heading) or not isinstance(heading, str):
             continue
@@ -127,7 +158,7 @@ def _remark_columns(
         texts = [tidy(cell).lower() for cell in cells if isinstance(cell, str)]
         settings = sum(text in choices or text in _TRUTH or bool(_AMOUNT.fullmatch(text)) for text in texts)
         settings += sum(isinstance(cell, int | float) for cell in cells)
-        is_near = difflib.get_close_matches(bare, keys, cutoff=0.8) or _folded(heading) in keys
+        is_near = difflib.get_close_matches(bare, likely, cutoff=0.8) or _folded(heading) in keys
         if not is_near and (not cells or 2 * settings < len(cells)):
             remarks[column] = tidy(heading) + f" ({_letters(column)})" * (tidy(heading) in remarks.values())
     return remarks if any(_folded(str(heading)) in keys for heading in headings) else {}
@@ -155,7 +186,7 @@ def _value(cell: Any, key: str, kind: type[Scenario], point_is_decimal: bool) ->
     expected = kind.model_fields[key].annotation if key in kind.model_fields else float
     if key == "refund" and key not in kind.own_keys and not str(cell).lstrip().startswith("["):
         expected = str
-    if expected is str:
+    if expected is str or (key in set(ROAD_KEYS) - {"corridors", *kind.own_keys}):
         return str(plain(cell)).strip()
     if not isinstance(cell, str):
         if not isinstance(cell, int | float):

@@ -1,6 +1,7 @@
 """What a sweep will run: cases × methods × seeds, in a fixed order, all checked beforehand."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,9 @@ from hovtcs.experiments.inputs import (
 )
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
+from hovtcs.models.inputs.networks.roads import read_roads
+from hovtcs.models.inputs.networks.sources import Source, anchored, file_keys, named_from, open_source
+from hovtcs.models.inputs.scenario import FILE_KEYS, ROAD_KEYS
 from hovtcs.models.inputs.settings import flatten, make_scenario, plain
 
 MAX_RUNS = 1_000_000
@@ -40,6 +44,24 @@ class Plan:
     seeds: Sequence[int]
     solver: str | None
     time_limit: float
+    home: Path = Path()  # from where the scenarios name their files
+
+    @cached_property
+    def data(self) -> dict[str, Source]:
+        """The files that the cases name. They are read once, so that every run has the same."""
+        kind, found = self.formulation.scenario_type, dict[str, Source]()
+        for case in map(self.case, range(self.case_count if set(self.swept) & set(FILE_KEYS) else 1)):
+            for key in file_keys(kind, case.values):
+                if case.values[key] not in found:
+                    try:
+                        found[case.values[key]] = open_source(anchored(kind, case.values, self.home)[key])
+                    except InputError as error:
+                        raise InputError(f"{case.place}: {error}") from None
+        return found
+
+    @property
+    def digests(self) -> dict[str, str]:
+        return {name: source.sha256 for name, source in self.data.items()}
 
     @cached_property
     def searches(self) -> list[tuple[str, int | None]]:
@@ -128,14 +150,28 @@ def make_plan(
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     formulation = load_formulation(model)
-    rows = read_cases(path, formulation.scenario_type, encoding) if path and is_table else None
+    kind, home = formulation.scenario_type, path.parent if path else Path()
+    rows = read_cases(path, kind, encoding, on_network="network" in base) if path and is_table else None
     _check_size(each * len(rows or ()))
     base = {key: plain(value) for key, value in base.items()}
+    base |= {key: os.fspath(base[key]) for key in file_keys(kind, base)}
+    # What --set names is here, and not beside the experiment.
+    base |= {
+        key: named_from(home, anchored(kind, overrides, Path())[key]) for key in file_keys(kind, overrides)
+    }
     grid = {key: axis.values() for key, axis in axes.items()}
-    plan = Plan(source, formulation, base, grid, rows, chosen_methods, chosen_seeds, solver, limit)
+    plan = Plan(source, formulation, base, grid, rows, chosen_methods, chosen_seeds, solver, limit, home)
+    networks = set[str]()
     for number in range(plan.case_count):
         case = plan.case(number)
-        make_scenario(formulation.scenario_type, case.values, f"{case.place}: ")
+        scenario = make_scenario(kind, anchored(kind, case.values, home), f"{case.place}: ")
+        roads = repr([case.values.get(key) for key in ROAD_KEYS])
+        if scenario.built_in("network") and not set(kind.own_keys) & set(ROAD_KEYS) and roads not in networks:
+            networks.add(roads)
+            try:
+                read_roads(scenario)
+            except InputError as error:
+                raise InputError(f"{case.place}: {error}") from None
     return plan
 
 

@@ -13,6 +13,7 @@ from hovtcs.experiments.batch.store import FORMAT_VERSION, REPORT, RESULTS, Stor
 from hovtcs.experiments.batch.tables import Row, Tables
 from hovtcs.experiments.inputs import ModelLike, PathLike, Progress, Settings
 from hovtcs.experiments.reports.formatting import counted
+from hovtcs.models.inputs.networks.sources import file_keys
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,6 +82,7 @@ def run_plan(
 ) -> Outcome:
     """A list given as `rows` receives the results; without one they are never all in memory."""
     plan.formulation.shipped  # noqa: B018  (refuses one that cannot be sent, before the folder is made)
+    plan.data  # noqa: B018  (likewise for a file that cannot be read)
     if plan.solver is not None and pool.is_local:
         from hovtcs.solvers.api import find_solver
 
@@ -112,9 +114,12 @@ def _fill(plan: Plan, store: Store, pool: Pool, retry: bool, progress: Progress 
 
     def tasks() -> Tasks:
         shipped = {"formulation": plan.formulation.shipped}
+        packed = {name: source.packed() for name, source in plan.data.items()}
         for run in filter(is_open, range(plan.run_count)):
             method, seed = plan.searches[run % len(plan.searches)]
             values = plan.case(run // len(plan.searches)).values
+            names = (values[key] for key in file_keys(plan.formulation.scenario_type, values))
+            shipped["data"] = {name: packed[name] for name in names}
             yield run, shipped | {"scenario": values, "method": method, "seed": seed, "solver": plan.solver}
 
     resumed = plan.run_count - sum(map(is_open, range(plan.run_count)))

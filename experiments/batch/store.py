@@ -98,6 +98,7 @@ class Store:
             "runs": self._plan.run_count,
             "inputs": self._plan.inputs(),
             "formulation": {"file": formulation.name, "sha256": formulation.sha256},
+            **({"data": self._plan.digests} if self._plan.data else {}),
             "versions": _versions(),
         }
 
@@ -127,6 +128,10 @@ class Store:
             raise InputError(
                 f"{self.folder} holds another experiment: it differs in {', '.join(changed)}. {remedy}"
             )
+        for name in (
+            name for name, digest in self._plan.digests.items() if stored.get("data", {}).get(name) != digest
+        ):
+            raise InputError(f"{self.folder} was made with other data: {name} has changed since. {remedy}")
         ours = self._plan.formulation
         # The built-in formulations may change their text from release to release, but not their meaning.
         if (file or ours.name) and not ours.had(digest):

@@ -15,6 +15,7 @@ from hovtcs.models.inputs.settings import RUN_COLUMNS, known_keys, make_scenario
 
 Row = dict[str, Any]
 
+_REPLACED_BY_LINKS = ("commuters", "capacity", "free_flow_time", "bpr_alpha", "bpr_beta")
 _COMPARED = (
     "method",
     "seed",
@@ -58,9 +59,9 @@ class Tables:
         self.columns: dict[str, dict[str, str]] = {}  # by group, then by key
         self.labels = {"objective": labels.get("objective", "Objective")}
         used = {*plan.base, *plan.swept, *plan.formulation.scenario_type.own_keys}
-        keys = [
-            key for key in known_keys(plan.formulation.scenario_type) if key in used or key not in YIELDING_KEYS
-        ]
+        on_network = "network" in used - set(plan.formulation.scenario_type.own_keys)
+        silent = (*YIELDING_KEYS, *(_REPLACED_BY_LINKS if on_network else ()))
+        keys = [key for key in known_keys(plan.formulation.scenario_type) if key in used or key not in silent]
         for group, names in {"scenario": keys, **found}.items():
             self.columns[group] = {key: f"{group}.{key}" if key in taken else key for key in names}
             taken.update(names)

@@ -10,6 +10,7 @@ from hovtcs.experiments.case import Case
 from hovtcs.experiments.inputs import received_formulation
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.networks.sources import receive
 from hovtcs.models.inputs.settings import make_scenario
 
 _KEPT = (
@@ -47,6 +48,7 @@ class Runner:
         if self._formulation is None:
             self._formulation = received_formulation(task["formulation"])
         if self._case is None or self._case[0] != task["scenario"]:
+            receive(task["data"])
             scenario = make_scenario(self._formulation.scenario_type, task["scenario"])
             self._case = (task["scenario"], Case(self._formulation, scenario, task["solver"]))
         return self._case[1]

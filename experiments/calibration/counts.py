@@ -1,19 +1,38 @@
 """A table of counts: one observation a row, with its scenario, its design and what was seen."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from hovtcs.experiments.batch.cases import read_cases
-from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.experiments.batch.cases import Row, read_cases
+from hovtcs.models.contract.bilevel import Bilevel, name_of
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.networks.roads import Roads, roads_of
+from hovtcs.models.inputs.networks.sources import anchored
 from hovtcs.models.inputs.scenario import Scenario
 from hovtcs.models.inputs.settings import known_keys, make_scenario
 
 MAX_ROWS = 2000
 _ERROR = "_error"
+_PLACES = {
+    "link": "link",
+    "link_id": "link",
+    "tail": "tail",
+    "head": "head",
+    "from_node_id": "tail",
+    "to_node_id": "head",
+}
+_ON_A_LINK = {
+    **dict.fromkeys(("cars", "count", "volume", "link_cars"), "link_cars[{}]"),
+    **{key: f"link_{key}[{{}}]" for key in ("persons", "time")},
+    **{
+        f"{lanes}_{key}": f"lane_{key}[{{}},{lanes}]"
+        for lanes in ("general", "managed")
+        for key in ("cars", "time")
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -29,16 +48,23 @@ class Observation:
 def read_counts(
     path: Path, formulation: Formulation, scenario: Scenario, base: dict[str, Any], encoding: str | None
 ) -> list[Observation]:
-    kind, (designs, results) = formulation.scenario_type, _keys(formulation, scenario)
-    rows = read_cases(path, kind, encoding, [*designs, *results, *(key + _ERROR for key in results)])
+    kind, (designs, results, roads) = formulation.scenario_type, _keys(formulation, scenario)
+    counted = [*results, *(_ON_A_LINK if roads else ())]
+    numbers, labels = [*designs, *counted, *(key + _ERROR for key in counted)], list(_PLACES) * bool(roads)
+    rows = read_cases(path, kind, encoding, numbers, labels, on_network=bool(roads))
     if len(rows) > MAX_ROWS:
         raise InputError(f"{path} has {len(rows):,} rows, over the limit of {MAX_ROWS:,}. Average like ones.")
-    settings, observations = set(known_keys(kind)), []
+    settings, observations, known = set(known_keys(kind)), [], set(results) - set(designs)
     for row in rows:
-        keys = {key: value for key, value in row.values.items() if key in settings}
+        row = _at_its_link(row, roads) if roads else row
+        keys = anchored(kind, {key: value for key, value in row.values.items() if key in settings}, path.parent)
         make_scenario(kind, base | keys, f"{row.place}: ")
         rest = {key: float(value) for key, value in row.values.items() if key not in keys}
-        seen = {key: value for key, value in rest.items() if key in results and key not in designs}
+        for key in (key for key in rest if key.startswith("lane_") and key.removesuffix(_ERROR) not in known):
+            raise InputError(
+                f"{row.place}: there is no {key}, since that link is in no corridor. Empty the cell."
+            )
+        seen = {key: value for key, value in rest.items() if key in known}
         errors = {key: rest[key + _ERROR] for key in seen if key + _ERROR in rest}
         for key in (key for key, error in errors.items() if not error > 0):
             raise InputError(f"{row.place}: {key}{_ERROR} must be above 0. Leave it empty if it is not known.")
@@ -51,7 +77,32 @@ def read_counts(
     return observations
 
 
-def _keys(formulation: Formulation, scenario: Scenario) -> tuple[list[str], list[str]]:
+def _at_its_link(row: Row, roads: Roads) -> Row:
+    """A row that names a link has that link's counts, as keys such as link_cars[5-9]."""
+    places = {_PLACES[key]: text for key, text in row.values.items() if key in _PLACES}
+    values = {key: value for key, value in row.values.items() if key not in _PLACES}
+    if not places:
+        for key in (key for key in values if key in _ON_A_LINK and key != "cars"):
+            raise InputError(f"{row.place}: '{key}' needs a link. Add the column link, or tail and head.")
+        return row
+    try:
+        links = roads.find(places.get("link") or f"{places.get('tail')}-{places.get('head')}")
+    except InputError as error:
+        raise InputError(f"{row.place}: {error}") from None
+    if len(links) > 1 and not (links := [each for each in links if each.name == places.get("link")]):
+        raise InputError(f"{row.place} names several links. Name one, as the column link of links.csv does.")
+    for key, name in _ON_A_LINK.items():
+        for ending in (ending for ending in ("", _ERROR) if key + ending in values):
+            values[name.format(links[0].name) + ending] = values.pop(key + ending)
+    return replace(row, values=values)
+
+
+def kind_of(key: str) -> str:
+    """Counts on all links are of one kind."""
+    return key.partition("[")[0] if key.startswith(("link_", "lane_", "pair_")) else key
+
+
+def _keys(formulation: Formulation, scenario: Scenario) -> tuple[list[str], list[str], Roads | None]:
     """The design keys and the result keys, under any policy that a row may set."""
     problems = [Bilevel(formulation.build(scenario)[0])]
     for policy in ("hov", "hot", "credits") if formulation.is_corridor else ():
@@ -59,4 +110,6 @@ def _keys(formulation: Formulation, scenario: Scenario) -> tuple[list[str], list
             varied = scenario.model_copy(update={"policy": policy, "lanes": scenario.lanes or 2})
             problems.append(Bilevel(formulation.build(varied)[0]))
     designs = dict.fromkeys(key for each in problems for key in (*each.design, *each.fixed))
-    return list(designs), list(dict.fromkeys(key for each in problems for key in each.report))
+    results = [key for each in problems for key in each.report]
+    results += [name_of(detail, detail.parent_block()) for each in problems for detail in each.detail]
+    return list(designs), list(dict.fromkeys(results)), roads_of(problems[0].model)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hovtcs.experiments.calibration.counts import kind_of
 from hovtcs.experiments.reports.formatting import Replacing, number, text_table, write_csv
 from hovtcs.models.inputs.files import read_text
 from hovtcs.models.inputs.paths import Number
@@ -67,12 +68,16 @@ def write_fit(found: Calibration, folder: Path, name: str) -> None:
     from hovtcs.experiments.reports.figures import COLOURS, chart
 
     write_csv(folder / f"{name}.csv", ["name", "key", "observed", "fitted"], found.observations)
-    keys = list(dict.fromkeys(each["key"] for each in found.observations))
+    keys = list(dict.fromkeys(kind_of(each["key"]) for each in found.observations))
     unit = f": {found.labels.get(keys[0], keys[0])}" if len(keys) == 1 else ", over the key's mean"
     with chart(folder, name, f"Observed{unit}", f"Fitted{unit}", 5.0) as drawn:
         for place, key in enumerate(keys):
             seen, fitted = zip(
-                *((each["observed"], each["fitted"]) for each in found.observations if each["key"] == key),
+                *(
+                    (each["observed"], each["fitted"])
+                    for each in found.observations
+                    if kind_of(each["key"]) == key
+                ),
                 strict=True,
             )
             mean = 1.0 if len(keys) == 1 else sum(map(abs, seen)) / len(seen) or 1.0

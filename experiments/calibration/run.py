@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hovtcs.experiments.calibration.counts import Observation, read_counts
+from hovtcs.experiments.calibration.counts import Observation, kind_of, read_counts
 from hovtcs.experiments.calibration.fitting import Array, Data, Fit, Fitter
 from hovtcs.experiments.calibration.outcome import Calibration, write_fit, write_scenario
 from hovtcs.experiments.case import Case
@@ -25,6 +25,7 @@ from hovtcs.experiments.inputs import (
 )
 from hovtcs.models.contract.formulation import Formulation, RealCorridor
 from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.networks.sources import file_keys, named_from
 from hovtcs.models.inputs.paths import Number, find_number
 from hovtcs.models.inputs.settings import make_scenario
 
@@ -86,7 +87,11 @@ def calibrate(
     if folder and found.fitted:
         write_fit(found, folder, f"{target.stem}_fit" if target and plot is None else "fit")
     if target and found.status != "failed":
-        write_scenario(found, numbers, predictions.keys(np.array(list(found.fitted.values()))), source, target)
+        keys = predictions.keys(np.array(list(found.fitted.values())))
+        keys |= {
+            key: named_from(target.parent, keys[key]) for key in file_keys(formulation.scenario_type, keys)
+        }
+        write_scenario(found, numbers, keys, source, target)
     return found
 
 
@@ -108,7 +113,7 @@ class _Predictions:
         self.data = Data(
             np.array([each.seen[key] for each, key in self.cells]),
             np.array([each.errors.get(key, np.nan) for each, key in self.cells]),
-            np.unique([key for _, key in self.cells], return_inverse=True)[1],
+            np.unique([kind_of(key) for _, key in self.cells], return_inverse=True)[1],
         )
 
     def keys(self, values: Array) -> dict[str, Any]:
@@ -132,9 +137,14 @@ class _Predictions:
     def fault(self, values: Array) -> str | None:
         """By `evaluate`, with all of its checks."""
         cases, self.warnings = self._cases(values), {}
+        solved: dict[str, Any] = {}
         for each in self._observations:
             try:
-                result = cases(json.dumps(each.keys)).evaluate(each.design)
+                if is_new := (name := json.dumps([each.keys, each.design])) not in solved:
+                    case = cases(json.dumps(each.keys))
+                    result = case.evaluate(each.design)
+                    solved[name] = result, case.compiled.observe(each.design) if case.roads else result.results
+                result, shown = solved[name]
             except InputError as error:
                 raise InputError(
                     f"{each.place}: {str(error).replace('Add --design ', 'Add a column: ')}"
@@ -142,11 +152,11 @@ class _Predictions:
             self.labels |= result.labels
             if not result.ok:
                 return f"{each.place} has no verified equilibrium. {result.reason}"
-            if result.tied:
+            if result.tied and is_new:
                 self.warnings[
                     f"{each.place}: the equilibrium is not unique, and the leader's best was fitted."
                 ] = None
-            for key in (key for key in each.seen if result.results.get(key) is None):
+            for key in (key for key in each.seen if shown.get(key) is None):
                 return f"{each.place} has no {key}. Empty that cell, or start from values at which it exists."
         return None
 
@@ -241,7 +251,7 @@ def _doubts(
             f"{advice}"
         )
     elif fit.chance is None and misses.max() > _POOR:
-        key = predictions.cells[int(np.argmax(data.kinds == misses.argmax()))][1]
+        key = kind_of(predictions.cells[int(np.argmax(data.kinds == misses.argmax()))][1])
         doubts.append(f"The fit is poor: {key} is missed by {100 * misses.max():.0f} % on average. {advice}")
     if fit.covariance is None:
         doubts.append(

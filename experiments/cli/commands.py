@@ -31,6 +31,7 @@ Seed = Annotated[int, typer.Option(metavar="N", help="The GA's random seed.")]
 Solver = Annotated[str | None, typer.Option(metavar="NAME", help="Another Pyomo NLP solver, such as ipopt.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Maps = Annotated[Path | None, typer.Option(metavar="DIR", help="Write a network's tables and maps here.")]
 Jobs = Annotated[int | None, typer.Option(metavar="N", help="Worker processes. Default: all cores.")]
 SearchLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Then give the best design so far.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
@@ -43,15 +44,16 @@ def evaluate(
     settings: Set = None,
     model: Model = None,
     solver: Solver = None,
+    out: Maps = None,
     as_json: Json = False,
 ) -> None:
     """The equilibrium of one design."""
     with working("Evaluating"):
         chosen = _values(design, "--design")
         result = experiments.evaluate(
-            scenario, design=chosen, overrides=_values(settings), model=model, solver=solver
+            scenario, design=chosen, overrides=_values(settings), model=model, solver=solver, out=out
         )
-    _finish_result(result, as_json)
+    _finish_result(result, as_json, out)
 
 
 @app.command()
@@ -64,6 +66,7 @@ def solve(
     solver: Solver = None,
     plot: Annotated[Path | None, typer.Option(metavar="DIR", help="Plot the search into this folder.")] = None,
     search_limit: SearchLimit = None,
+    out: Maps = None,
     jobs: Jobs = None,
     as_json: Json = False,
 ) -> None:
@@ -75,10 +78,11 @@ def solve(
             seed=seed,
             plot=plot,
             search_limit=search_limit,
+            out=out,
             jobs=jobs,
             **_shared(settings, model, solver, progress),
         )
-    _finish_result(result, as_json)
+    _finish_result(result, as_json, out)
 
 
 @app.command()
@@ -92,6 +96,7 @@ def crosscheck(
     tolerance: Annotated[float, typer.Option(metavar="X", help="How near the objectives must be.")] = 1e-6,
     time_limit: Annotated[float, typer.Option(metavar="SECONDS", help="For the global bound.")] = 20.0,
     search_limit: SearchLimit = None,
+    out: Maps = None,
     jobs: Jobs = None,
     as_json: Json = False,
 ) -> None:
@@ -106,6 +111,7 @@ def crosscheck(
             tolerance=tolerance,
             time_limit=time_limit,
             search_limit=search_limit,
+            out=out,
             jobs=jobs,
             **_shared(settings, model, solver, progress),
         )
@@ -230,11 +236,12 @@ def reproduce(
 def new(
     file: Annotated[Path, typer.Argument(metavar="FILE.py")],
     real: Annotated[bool, typer.Option("--real", help="With classes, elastic demand and HOT lanes.")] = False,
+    network: Annotated[bool, typer.Option("--network", help="The same on a road network.")] = False,
 ) -> None:
-    """A copy of the corridor formulation, to edit."""
+    """A copy of a formulation, to edit."""
     with working("Copying"):
-        experiments.new(file, real=real)
-    print(f"Wrote {file}. Edit it, then run: hovtcs crosscheck --model {file}")
+        experiments.new(file, real=real, network=network)
+    print(f"Wrote {file}. Edit it, then run: hovtcs crosscheck {'SCENARIO.toml ' * network}--model {file}")
 
 
 @app.command()
@@ -259,11 +266,12 @@ def _shared(
     return {"overrides": _values(settings), "model": model, "solver": solver, "progress": progress}
 
 
-def _finish_result(result: "experiments.Result", as_json: bool) -> None:
+def _finish_result(result: "experiments.Result", as_json: bool, out: Path | None) -> None:
     from hovtcs.experiments.reports.summary import describe_result
 
     tell("Warning", result.warnings)
     tell("No verified answer", [result.reason] if result.reason else [])
+    tell("Page", [str(out / "network.html")] if out and result.ok else [])
     finish(result, as_json, None if result.objective is None else describe_result)
 
 

@@ -76,8 +76,15 @@ class Comparison:
         frame = self.to_frame()
         shown = ("status", "best", "objective", "hov_ratio", "toll", "credit_price", "cars")
         return views.page(
-            self.verdict, frame[[key for key in shown if key in frame]], self.notes + self.warnings
+            self.verdict,
+            frame[[key for name in shown for key in frame if key.partition("[")[0] == name]],
+            self.notes + self.warnings,
         )
+
+
+def shares_in(design: dict[str, float]) -> dict[str, float]:
+    """The corridor's managed share, or on a network each corridor's."""
+    return {key: value for key, value in design.items() if key.partition("[")[0] == "hov_ratio"}
 
 
 def flat(alternative: Alternative) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from hovtcs.experiments.planning.draws import Uncertainty
 from hovtcs.experiments.planning.verdict import EQUALLY_GOOD
 from hovtcs.experiments.reports.formatting import counted
 from hovtcs.models.contract.formulation import Formulation
+from hovtcs.models.inputs.networks.sources import file_keys
 
 _SEARCH = {"ga.population": 20, "ga.generations": 24}
 _SECONDS = 600.0
@@ -39,7 +40,10 @@ class Draws:
         (method, seed, solver), self._names = search, [number.name for number in uncertainty.numbers]
         self._policies = {GENERAL: {"policy": "general"}, **policies}
         self._values, drawn, self._refused = uncertainty.draw(base, count, seed)
-        settings = {} if method != "ga" or any(key.startswith("ga.") for key in base) else _SEARCH
+        is_set = any(key.startswith("ga.") for key in base) or "network" in file_keys(
+            formulation.scenario_type, base
+        )
+        settings = {} if method != "ga" or is_set else _SEARCH
         rows = [
             Row(f"Draw {number}", f"{number}: {name}", keys | changes)
             for number, keys in enumerate(drawn, 1)
@@ -53,7 +57,8 @@ class Draws:
         """Each set of draws has its own sweep under `folder`, so a run resumes and a changed one
         starts anew.
         """
-        inputs = json.dumps([self._plan.inputs(), self._plan.formulation.sha256], sort_keys=True)
+        plan = self._plan
+        inputs = json.dumps([plan.inputs(), plan.formulation.sha256, *plan.digests.values()], sort_keys=True)
         rows: list[dict[str, Any]] = []
         with contextlib.ExitStack() as stack:
             home = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -8,10 +8,11 @@ from hovtcs.experiments.planning.report import (
     GAINS,
     LANES,
     OUTCOMES,
-    STAR,
     confidence_tables,
     gains_table,
+    is_one_road,
     outcome_table,
+    star,
 )
 from hovtcs.experiments.reports.figures import COLOURS, chart, shortened
 from hovtcs.experiments.reports.formatting import Replacing, excel_twin, in_currency, json_text, write_csv
@@ -34,7 +35,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
     with Replacing(folder / "compare.json") as file:
         file.write(json_text(comparison.to_dict()))
     figure = (
-        _cost_chart(comparison, folder),
+        (_cost_chart if is_one_road(comparison) else _saving_chart)(comparison, folder),
         "Each policy at its best toll or charges. The star is the best of all.",
     )
     sections = [Section("The policies side by side", comparison.notes, figures=[figure])]
@@ -48,7 +49,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> None:
             Section("How sure is it?", [_DRAWN], tables[0]),
             Section("What decides", [_INFLUENCE], tables[1]),
         ]
-    sections.append(Section("Outcomes", [STAR], outcome_table(comparison, OUTCOMES)))
+    sections.append(Section("Outcomes", [star(comparison)], outcome_table(comparison, OUTCOMES)))
     sections.append(Section("Lanes and charges", table=outcome_table(comparison, LANES)))
     sections += [Section("Warnings", comparison.warnings)] * bool(comparison.warnings)
     write_page(folder / "compare.html", "HOV, HOT or credits?", comparison.verdict, sections)
@@ -94,6 +95,27 @@ def _cost_chart(comparison: Comparison, folder: Path) -> Path:
             drawn.axes.plot(place or 0, each.objective, "*", color="black", markersize=14)
         if by_lanes:
             drawn.axes.locator_params(axis="x", integer=True)
+    return drawn.png
+
+
+def _saving_chart(comparison: Comparison, folder: Path) -> Path:
+    """On a network, where the designs lie along no one axis."""
+    general, *others = comparison.alternatives
+    shown = [each for each in others if each.status == "ok" and general.objective is not None]
+    label = f"Change against general lanes: {comparison.labels.get('objective', '')}"
+    with chart(folder, "cost_by_policy", label, "", 1.6 + 0.35 * len(shown)) as drawn:
+        changes = [(each.objective or 0) - (general.objective or 0) for each in shown]
+        drawn.axes.barh(
+            range(len(shown)), changes, 0.6, color=[_colour(comparison, each.name) for each in shown]
+        )
+        for row, each in enumerate(shown):
+            if each.best and each.name == comparison.best:
+                drawn.axes.plot(changes[row] / 2, row, "*", color="black", markersize=12)
+        drawn.axes.set_yticks(range(len(shown)), list(map(title, shown)))
+        drawn.axes.invert_yaxis()
+        drawn.axes.grid(axis="y", visible=False)
+        drawn.axes.locator_params(axis="x", nbins=5)
+        drawn.axes.axvline(0, color="black", linewidth=0.8)
     return drawn.png
 
 

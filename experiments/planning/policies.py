@@ -1,6 +1,7 @@
 """Every policy at its best design, against general lanes."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from hovtcs.experiments.batch.pools import Pool
@@ -18,22 +19,21 @@ from hovtcs.experiments.inputs import (
     output_folder,
     scenario_and_keys,
 )
-from hovtcs.experiments.planning.comparison import FAIR, GENERAL, Alternative, Comparison
+from hovtcs.experiments.planning.comparison import FAIR, GENERAL, Alternative, Comparison, shares_in, title
 from hovtcs.experiments.planning.confidence import Draws
 from hovtcs.experiments.planning.draws import Uncertainty
 from hovtcs.experiments.planning.verdict import first_best, judged, with_best_marked
 from hovtcs.models.contract.agreement import TOLERANCE, difference
 from hovtcs.models.contract.formulation import Formulation, RealCorridor
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.scenario import Scenario, carpools_mix
 from hovtcs.solvers.result import Result
 
 MAX_DRAWS = 10_000
 _BOUND_SECONDS = 2.0
 _ASSUMED = (
     "HOV 3+ assumes that all carpools have three persons, and that finding two passengers is as easy as "
-    "finding "
-    "one. That flatters it. Give the sizes as [[carpools]] to drop the assumption."
+    "finding one. That flatters it. Give the sizes as [[carpools]] to drop the assumption."
 )
 
 
@@ -67,7 +67,7 @@ def compare(
     folder = None if out is None else output_folder(out)
 
     study = _Study(formulation, given, solver, method, seed)
-    counts = [None] if given.lanes is None else list(range(given.lanes + 1))
+    counts = [None] if study.lanes is None else list(range(study.lanes + 1))
     steps = len(policies) * len(counts)
     total = steps + (draws * (len(policies) + 1) if drawn else 0)
     for place, (name, changes) in enumerate(policies.items()):
@@ -76,13 +76,15 @@ def compare(
             found.append(study.alternative(name, changes, {} if count is None else {"managed_lanes": count}))
             if progress:
                 progress(place * len(counts) + len(found), total)
-        if given.lanes is None and name == "Credits" and given.built_in("carpools_mix"):
-            found.insert(0, study.alternative(name, changes, {"hov_ratio": 0.0}))
-        study.alternatives += with_best_marked(found, study.sense, given.built_in("carpools_mix"))
+        if study.lanes is None and name == "Credits" and carpools_mix(given) and study.shares:
+            found.insert(0, study.alternative(name, changes, dict.fromkeys(study.shares, 0.0)))
+        study.alternatives += with_best_marked(found, study.sense, carpools_mix(given))
     study.add_fair()
     comparison = study.checked(judged(study.alternatives, study.labels, study.sense))
     comparison = replace(
-        comparison, notes=(_ASSUMED,) * (not given.built_in("carpools")), currency=given.built_in("currency")
+        comparison,
+        notes=(_ASSUMED,) * ("HOV 3+" in policies and not given.built_in("carpools")),
+        currency=given.built_in("currency"),
     )
     if drawn and comparison.best:
         onward = progress and (lambda done, _: progress(steps + done, total))
@@ -101,11 +103,13 @@ def compare(
     if folder:
         from hovtcs.experiments.planning.page import write_comparison
 
-        write_comparison(comparison, folder)
+        write_comparison(comparison := study.with_maps(comparison, folder), folder)
     return comparison
 
 
 def _policies(scenario: Scenario) -> dict[str, dict[str, Any]]:
+    if scenario.built_in("network") and not scenario.built_in("corridors"):
+        return {"Credits": {"policy": "credits"}}
     sizes = [each.size for each in scenario.built_in("carpools")]
     plain = {"min_occupancy": None} if scenario.built_in("min_occupancy") else {}
     managed: dict[str, dict[str, Any]] = {}
@@ -136,7 +140,9 @@ class _Study:
             seed,
         )
         general = Case(formulation, given.model_copy(update={"policy": "general"}), solver)
-        if "hov_ratio" not in general.problem.fixed:
+        self._general, self.shares = general, list(shares_in(general.problem.fixed))
+        self.lanes = _lanes(given)
+        if not (self.shares or general.roads):
             raise InputError(
                 "compare needs a formulation that follows `policy`. Start from `hovtcs new --real`."
             )
@@ -147,7 +153,7 @@ class _Study:
 
     def alternative(self, name: str, changes: dict[str, Any], held: dict[str, Any]) -> Alternative:
         varied = self._given.model_copy(update=changes)
-        count = held.get("managed_lanes", 0 if held.get("hov_ratio") == 0 else None)
+        count = held.get("managed_lanes", 0 if held and not any(held.values()) else None)
         try:
             # With the lanes set, only the toll or the charges are left to find.
             case = Case(self._formulation, varied, self._solver, held)
@@ -169,8 +175,10 @@ class _Study:
             "policy": "hot",
             "refund": given.built_in("refund") or ([poorest.name] if poorest else lowest_quarter),
         }
-        held: dict[str, Any] = {"hov_ratio": 1.0} if given.lanes is None else {"managed_lanes": given.lanes}
-        if "refund" in given.own_keys:
+        held: dict[str, Any] = (
+            dict.fromkeys(self.shares, 1.0) if self.lanes is None else {"managed_lanes": self.lanes}
+        )
+        if "refund" in given.own_keys or not held:
             return
         try:
             case = Case(self._formulation, given.model_copy(update=changes), self._solver, held)
@@ -179,13 +187,29 @@ class _Study:
         if "refund" in case.unread:
             return
         # A refund moves no traffic, so the best toll is known already.
-        if (hot := self._solved.get(("HOT", given.lanes))) and given.lanes and hot.result.ok:
+        if (hot := self._solved.get(("HOT", self.lanes))) and self.lanes and hot.result.ok:
             fair = _alternative(
-                FAIR, case.scenario, case.evaluate(hot.result.design), self._baseline, given.lanes
+                FAIR, case.scenario, case.evaluate(hot.result.design), self._baseline, self.lanes
             )
         else:
             fair = self.alternative(FAIR, changes, held)
         self.alternatives.append(replace(fair, best=True))
+
+    def with_maps(self, comparison: Comparison, folder: Path) -> Comparison:
+        """On a network, writes the recommended design's tables and maps."""
+        best = first_best(list(comparison.alternatives), self.sense)
+        if best is None or self._general.roads is None:
+            return comparison
+        from hovtcs.experiments.networks.output import write_network
+
+        solved = self._solved.get((best.name, best.managed_lanes))
+        result, baseline = (solved.result, self._baseline) if solved else (self._baseline, None)
+        written = write_network(
+            self._general, result, baseline if self._baseline.ok else None, folder, title(best)
+        )
+        note = "network.html has the maps of the recommended design, and links.csv and pairs.csv its traffic."
+        warnings = comparison.warnings + written.warnings[len(result.warnings) :]
+        return replace(comparison, notes=(*comparison.notes, note), warnings=warnings)
 
     def checked(self, comparison: Comparison) -> Comparison:
         """The recommended design, by the other method and a bound."""
@@ -210,10 +234,15 @@ class _Study:
         return replace(comparison, crosscheck=summary, verdict=verdict, ok=False)
 
 
+def _lanes(scenario: Scenario) -> int | None:
+    """Each number of them gets a row. A network's corridors have too many combinations for that."""
+    return None if scenario.built_in("network") else scenario.lanes
+
+
 def _alternative(
     name: str, scenario: Scenario, result: Result, baseline: Result, count: int | None = None
 ) -> Alternative:
-    values, lanes = result.results, scenario.lanes
+    values, lanes = result.results, _lanes(scenario)
     count = 0 if name == GENERAL and lanes else count
     general = managed = None
     if result.ok and lanes and count is not None and {"lov_commuters", "hov_commuters"} <= values.keys():

@@ -32,10 +32,19 @@ LANES = {
     "hov_credits": ("Carpool charge", "credits"),
 }
 GAINS = "Gain against general lanes, payments included [money a commuter]"
-STAR = (
-    "* marks each policy's best design. Toll revenue is kept, but for a refund. Unless commuters can "
-    "stay off the road, the scale of the credit charges is free, and the price moves against it."
+_STAR = "* marks each policy's best design. Toll revenue is kept, but for a refund."
+_FREE_SCALE = (
+    " Unless commuters can stay off the road, the scale of the credit charges is free, and the price moves "
+    "against it."
 )
+
+
+def is_one_road(comparison: Comparison) -> bool:
+    return any("hov_ratio" in each.design for each in comparison.alternatives)
+
+
+def star(comparison: Comparison) -> str:
+    return _STAR + _FREE_SCALE * is_one_road(comparison)
 
 
 def describe_comparison(comparison: Comparison) -> str:
@@ -50,7 +59,7 @@ def describe_comparison(comparison: Comparison) -> str:
         [
             *tables,
             *map(text_table, confidence_tables(comparison)),
-            *map(paragraph, (STAR, *comparison.notes)),
+            *map(paragraph, (star(comparison), *comparison.notes)),
             paragraph(comparison.verdict),
         ]
     )
@@ -67,6 +76,13 @@ def outcome_table(comparison: Comparison, columns: dict[str, tuple[str, str]]) -
         row["credit_price"] = row.get("credit_price") if row["policy"] == "credits" else None
     if any(all(_is_objective(row, key) for row in rows) for key in ("total_time", "total_cost")):
         columns = {key: heading for key, heading in columns.items() if key != "objective"}
+    present = dict.fromkeys(key for row in rows for key in row)
+    columns = {
+        key: (f"{heading}: {key[len(name) + 1 : -1]}" if key != name else heading, unit)
+        for name, (heading, unit) in columns.items()
+        for key in present
+        if key.partition("[")[0] == name
+    }
     keys = [key for key in columns if any(row.get(key) is not None for row in rows)]
     table = [["Policy", *(f"{columns[key][0]} [{columns[key][1]}]".removesuffix(" []") for key in keys)]]
     table[0] = [in_currency(heading, comparison.currency) for heading in table[0]]

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hovtcs.experiments.planning.comparison import Alternative, Comparison, title
+from hovtcs.experiments.planning.comparison import Alternative, Comparison, shares_in, title
 from hovtcs.experiments.reports.formatting import counted, label_and_unit, number
 from hovtcs.models.contract.agreement import difference
 
@@ -34,6 +34,15 @@ def with_best_marked(found: list[Alternative], sense: int, carpools_mix: bool) -
     return [replace(each, best=each is best) for each in kept]
 
 
+def _managed(key: str, design: dict[str, float]) -> str:
+    index = key.removeprefix("hov_ratio")
+    count = design.get(f"managed_lanes{index}")
+    amount = (
+        f"{design[key]:.1%} of capacity managed" if count is None else counted(round(count), "managed lane")
+    )
+    return f"{amount} on {index[1:-1]}" if index else amount
+
+
 def judged(alternatives: list[Alternative], labels: dict[str, str], sense: int) -> Comparison:
     general, best = alternatives[0], first_best(alternatives, sense)
     unsolved = [each for each in alternatives if each.status not in ("ok", "infeasible")]
@@ -46,11 +55,12 @@ def judged(alternatives: list[Alternative], labels: dict[str, str], sense: int) 
     else:
         saved = sense * (general.objective - best.objective)
         share = f" ({100 * saved / general.objective:.3g} %)" if general.objective > 0 else ""
-        lanes = f"{best.design.get('hov_ratio', 0):.1%} of capacity managed"
+        shares = shares_in(best.design)
+        lanes = " and ".join(_managed(key, best.design) for key in shares if shares[key])
         if best.managed_lanes is not None:
             lanes = counted(best.managed_lanes, "managed lane")
         opening = f"Best: {best.name} with {lanes}."
-        if best.design.get("hov_ratio") == 0:
+        if not any(shares.values()):
             opening = f"No managed lane is best, with {best.name.lower()} charged on the general lanes."
         losers = sum(gain < 0 for gain in best.gains.values())
         amount = f"{number(saved)} {unit}".strip()

@@ -32,6 +32,7 @@ def new_model(s: Any) -> Any:
     roads, corridors[name], groups[k], shares[k], commuters, modes[o], open_to[k]: the data
     arcs[a], with a = (link, lanes); pairs[w], with w = (origin, destination); persons[k, *w]
     streams: each (k, o, *a) that may be driven; users[a]: its (k, o); choices: each (k, o, *w) but solo
+    link, lane, population: Sets of the links' names, of the corridors' arcs and of each (k, *w)
     """
     m = pyo.ConcreteModel()
     for name in ("upper", "lower", "report", "detail", "identified", "warn", "note"):
@@ -58,7 +59,11 @@ def new_model(s: Any) -> Any:
     m.users = {a: admitted if arc.lanes == "managed" else driving for a, arc in m.arcs.items()}
     m.streams = [(*user, *a) for a, users in m.users.items() for user in users]
     m.choices = [(k, o, *w) for k in m.groups for o in m.open_to[k] if o != "solo" for w in m.pairs]
-    m.arc, m.population = pyo.Set(initialize=list(m.arcs)), pyo.Set(initialize=list(m.persons))
+    m.link, m.population = (
+        pyo.Set(initialize=[link.name for link in roads.links]),
+        pyo.Set(initialize=list(m.persons)),
+    )
+    m.lane = pyo.Set(dimen=2, initialize=[a for a, arc in m.arcs.items() if arc.corridor])
     unused = [f"Policy {s.policy} has no lanes to manage. Add [[corridors]]."]
     warnings = [*roads.warnings, *unused * (s.policy in ("hov", "hot") and not managed)]
     for block, texts in ((m.warn, warnings), (m.note, roads.notes)):

@@ -36,8 +36,12 @@ class Batched:
 class Nlp:
     """Ipopt on min f(x, p) subject to bounds on x and g(x, p), compiled once."""
 
-    def __init__(self, x: Any, p: Any, f: Any, g: Any, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, x: Any, p: Any, f: Any, g: Any, options: Mapping[str, Any], derivatives: Any = None
+    ) -> None:
+        """`derivatives` has CasADi's `jac_g` and `hess_lag`, if they are not to be derived."""
         settings = {
+            **(derivatives or {}),
             "print_time": False,
             "show_eval_warnings": False,
             "calc_lam_p": False,

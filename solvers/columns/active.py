@@ -42,7 +42,7 @@ def polish(walk: Walk) -> Mix | None:
 class ActiveSet:
     """The `moving` columns of each population are held at one cost, and each pair's smaller side at 0."""
 
-    def __init__(self, walk: Walk, moving: Array) -> None:
+    def __init__(self, walk: Walk, moving: Array, damping: Array | float = 0.0) -> None:
         self._resources = resources = walk.resources
         self._moving, self._rest = moving, walk.basis.rest
         terms = resources.side_terms(walk.values, walk.point)
@@ -54,8 +54,8 @@ class ActiveSet:
         # A price that the flows leave open stays where it is.
         weights = self._weights.copy()
         weights[resources.quantities] += CONVERGED / np.maximum(terms[resources.quantities], 1e-100)
-        sizes = walk.mix.flows + _SMALL_SHARE * walk.demands[walk.mix.owners]
-        stiffness = np.where(moving, P.get("st", _STIFFNESS) * walk.usual / sizes, _IMMOVABLE)
+        sizes = walk.mix.flows + P.get("ss", _SMALL_SHARE) * walk.demands[walk.mix.owners]
+        stiffness = np.where(moving, (P.get("st", _STIFFNESS) * walk.usual + damping) / sizes, _IMMOVABLE)
         self._system = System(walk.basis, walk.values, stiffness, weights)
 
     def step(self, costs: Array, sides: Array) -> Step:
@@ -75,6 +75,10 @@ def _step(walk: Walk, resting: Array) -> Array:
     costs, moving = basis.moves @ walk.values.costs, mix.flows > 0
     may_enter = ~resting & (walk.prices <= walk.least[mix.owners])
     moving[basis.rest] |= may_enter[basis.rest] & (costs < -CONVERGED * walk.usual)
-    step = ActiveSet(walk, moving).step(costs, walk.values.sides)
+    apart = (walk.prices - walk.least[mix.owners]) * moving
+    damping = (
+        -P.get("k", 0) * mix.least(-apart)[mix.owners] + P.get("kg", 0) * walk.gap(walk.least) * walk.usual
+    )
+    step = ActiveSet(walk, moving, damping).step(costs, walk.values.sides)
     walk.advance(step, 1.0)
     return mix.flows + step.flows < 0

@@ -14,7 +14,7 @@ from hovtcs.solvers.columns.ties import least_priced
 from hovtcs.solvers.columns.walk import Walk
 from hovtcs.solvers.symbolic.resources import Offer
 
-_NEAR = 1e-3  # the relative gap below which Newton's method is tried at once
+_NEAR = 3e-3  # the relative gap below which Newton's method is tried at once
 _FIRST_POLISH = 1e-6
 _KEPT = 0.01  # of a usual cost: an unused column that is dearer by more is forgotten
 

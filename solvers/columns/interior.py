@@ -15,7 +15,7 @@ _PAIR_WEIGHT = 0.01  # of all populations together
 import os
 
 DEBUG = os.environ.get("DBG")
-P = eval(os.environ.get("P", "{}"))
+from hovtcs.solvers.columns.systems import P
 
 
 class Interior:
@@ -30,6 +30,8 @@ class Interior:
         sizes = np.maximum(terms, 100 * at_start)[resources.quantities], terms[resources.gaps]
         sizes = np.where(np.array(sizes) > 1e-290, sizes, 1.0)
         self._pair_weights = _PAIR_WEIGHT * sizes[0] * sizes[1] / walk.usual
+        # A supply that only just suffices leaves no interior, and its price would run off. So it is eased.
+        self._easing = np.append(0 * sizes[0], P.get("ease", 1) * self._pair_weights / sizes[0])
         error = walk.gap(least) + P.get("se", 0.1) * np.sqrt(np.mean(np.append(self._side_errors(), 0) ** 2))
         error += P.get("pe", 1) * self._side_errors()[resources.quantities].max(initial=0.0)
         level = np.clip(P.get("l0", 0.3) * error, 1e-10, 0.03)
@@ -48,7 +50,7 @@ class Interior:
     def _centre(self, floors: Array) -> None:
         """The columns that have no slack yet get one, and some flow."""
         walk, known = self._walk, len(self._slacks)
-        mix, unit = walk.mix, P.get("unit", 1) * walk.usual
+        mix, unit = walk.mix, P.get("unit", 0.03) * walk.usual
         sizes, gaps = walk.demands[mix.owners[known:]], np.maximum(walk.prices - floors[mix.owners], 0)[known:]
         shares, slacks = _centred(mix.flows[known:] / sizes, gaps / unit, self.level / unit)
         self._slacks = np.append(self._slacks, slacks * unit)
@@ -85,11 +87,11 @@ class Interior:
         weights = np.append(np.ones(resources.equalities.stop), opposite)
         stiffness = slacks / flows + _LEAST_STIFFNESS * walk.usual / sizes
         system, costs = System(basis, walk.values, stiffness, weights), basis.moves @ walk.values.costs
-        apart = walk.values.sides[self._pairs] - sides
         is_split = np.bincount(walk.mix.owners)[walk.mix.owners] > 1
         counted = np.append(is_split / sizes, 1 / self._pair_weights) / max(is_split.sum() + len(sides) // 2, 1)
 
-        def towards(products: Array) -> tuple[Step, Array, Array]:
+        def towards(products: Array, aim: float) -> tuple[Step, Array, Array]:
+            apart = walk.values.sides[self._pairs] + aim * self._easing - sides
             own, paired = products[: len(flows)] / flows, products[len(flows) :]
             misses = (
                 paired - np.prod(sides.reshape(2, -1), axis=0) - (opposite * apart).reshape(2, -1).sum(axis=0)
@@ -107,7 +109,7 @@ class Interior:
 
         first, second = (np.append(*each) for each in zip((flows, slacks), sides.reshape(2, -1), strict=True))
         level = counted @ (first * second)
-        _, up, down = towards(0 * first)
+        _, up, down = towards(0 * first, 0.0)
         reached = counted @ ((first + _room(first, up) * up) * (second + _room(second, down) * down))
         aim = max(
             level * min(1.0, reached / (level + 1e-300)) ** P.get("pw", 2),
@@ -115,10 +117,22 @@ class Interior:
             P.get("red", 1e-3) * level,
         )
         damping = min(_room(first, up), _room(second, down)) if P.get("dm", 1) else 1
-        step, up, down = towards(aim * np.append(sizes, self._pair_weights) - damping * up * down)
+        step, up, down = towards(aim * np.append(sizes, self._pair_weights) - damping * up * down, aim)
         keep = 1 - P.get("tau", 0.01)
         share = min(1.0, keep * _room(first, up, 2), keep * _room(second, down, 2) if P.get("joint", 0) else 1)
-        share = walk.advance(step, share)
+        if True:
+            most = min(1.0, keep * _room(first[len(flows) :], up[len(flows) :], 2)) if len(sides) else 1.0
+            moved = np.abs(step.flows).sum()
+            for trial in most * 0.8 ** np.arange(12):
+                if (
+                    trial > share
+                    and np.maximum(-trial * step.flows - keep * flows, 0).sum()
+                    <= P.get("q", 0.15) * trial * moved
+                ):
+                    share = trial
+                    break
+        share = walk.advance(step, share, P.get("fl", 0.05))
+        up[: len(flows)] = (walk.mix.flows - flows) / share
         first, second = first + share * up, np.maximum(second + share * down, P.get("clip", 0.03) * second)
         self._slacks, self._sides = second[: len(flows)], np.append(first[len(flows) :], second[len(flows) :])
         self.level = float(counted @ (first * second))

@@ -29,6 +29,17 @@ class Mix:
             flows=np.append(self.flows, np.zeros(len(owners))),
         )
 
+    def with_those_of(self, other: "Mix") -> Self:
+        """Joined by the other's columns that it lacks."""
+        marks = np.random.default_rng(0).integers(1, 2**40, self.columns.shape[1])
+        known = set(zip(self.owners.tolist(), (self.columns @ marks).tolist(), strict=True))
+        names = zip(other.owners.tolist(), (other.columns @ marks).tolist(), strict=True)
+        new = np.flatnonzero([name not in known for name in names])
+        return self.joined(other.columns[new], other.owners[new])
+
+    def with_those_in_use(self, other: "Mix") -> Self:
+        return self.with_those_of(other.only(other.flows > 0))
+
     def least(self, values: Array) -> Array:
         """For each population, the least of its columns' values."""
         least = np.full(self.owners.max() + 1, np.inf)

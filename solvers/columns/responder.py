@@ -48,7 +48,7 @@ class ColumnFollower(Responder):
 
     @property
     def effort(self) -> float:
-        return 3 + self.resources.count / 150
+        return 8 + self.resources.count / 300
 
     def answer(self, design: Array) -> Response:
         self.solves += 1
@@ -66,6 +66,9 @@ class ColumnFollower(Responder):
         self.solves += len(designs)
         with np.errstate(all="ignore"):
             return [self._quickly(design) for design in designs]
+
+    def checked(self, design: Array) -> Response:
+        return self.respond(design[None])[0]
 
     def mix_of(self, response: Response) -> Mix:
         """Of a response with an equilibrium. One that has been forgotten is solved again."""

@@ -56,7 +56,7 @@ class Walk:
             self.take(self.mix.joined(columns, owners), self.values)
         return least
 
-    def advance(self, step: Step, share: float) -> float:
+    def advance(self, step: Step, share: float, kept: float = 0.0) -> float:
         """By the largest part of `share` over which the costs stay near their tangents. Returns that part."""
         mix, before, count, resources = self.mix, self.values, self.resources.count, self.resources
         allowed = 0.5 * np.maximum(np.abs(before.costs), self.usual)
@@ -64,7 +64,7 @@ class Walk:
             others = mix.others + share * step.point[count:]
             others[np.abs(others) <= 10 * ROUNDING * np.abs(mix.others)] = 0.0
             others = np.clip(others, resources.lower[count:], resources.upper[count:])
-            flows = np.maximum(mix.flows + share * step.flows, 0.0)
+            flows = np.maximum(mix.flows + share * step.flows, kept * mix.flows)
             self.move_to(replace(mix.filled(flows, self.demands), others=others))
             if (
                 self.values.defined

@@ -50,6 +50,10 @@ class Responder(ABC):
     def respond(self, designs: Array) -> list[Response]:
         """Quick responses for a search to rank. They meet the conditions, but need not have been proved."""
 
+    def checked(self, design: Array) -> Response:
+        """A proved response, by the cheapest way that is as sure to find one as `answer`."""
+        return self.answer(design)
+
     def proved(self, response: Response) -> Response:
         """The response with its regret; or if the proof rejects it, the design's answer in its place."""
         return response

@@ -17,6 +17,7 @@ from hovtcs.solvers.search.conclusion import conclude
 from hovtcs.solvers.search.fitness import Fitness
 from hovtcs.solvers.search.watch import Watch
 
+_HOPPING_SOLVES = 12_000  # at an effort of 1. Few are spent unless there are many local optima.
 _CLOSING_SOLVES = 4  # three tidier designs, and the winner afresh
 
 
@@ -52,6 +53,7 @@ class _Search:
         if refined and not {"population", "generations"} & given.keys():
             # However dear a solve is, the refinement needs this many.
             self._budget = max(self._budget, self._budget // 2 + 120 + 2 * space.gene_count**2)
+            self._budget += round(_HOPPING_SOLVES / self._effort) if problem.columns else 0
         self.fitness = Fitness(follower, space, self._budget, watch)
         self.history: list[Generation] = []
         self.chosen: Response | None = None

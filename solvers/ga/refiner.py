@@ -50,6 +50,10 @@ class Refiner:
             patience=10 * fitness.space.gene_count if follower.is_large else 400,
         )
         self._descend(fitness.best_genes)
+        if isinstance(self._walks, Slopes):
+            self._restart()
+            self._walks.hop()
+            return
         if not (follower.is_large and self._confirmed()):
             self._scan()
         before = fitness.best
@@ -144,9 +148,10 @@ class Refiner:
             self._descend(fitness.best_genes)
 
     def _scan_line(self, through: Array, gene: int) -> None:
-        fitness = self._fitness
+        fitness, walks = self._fitness, self._walks
+        assert isinstance(walks, Walks)
         # Along a linear follower's line it is the borders that matter.
-        thrift = max(self._effort, fitness.space.gene_count / 8, 1) ** (1 if self._walks.is_linear else 0.5)
+        thrift = max(self._effort, fitness.space.gene_count / 8, 1) ** (1 if walks.is_linear else 0.5)
         count = max(4, round(_SCAN_POINTS / thrift))
         values = np.append((np.arange(count) + self._rng.random()) / count, fitness.space.near_zero(gene))
         genes = np.tile(through, (len(values), 1))
@@ -155,7 +160,7 @@ class Refiner:
         responses = fitness(genes)
         start = genes[min(range(len(genes)), key=lambda i: responses[i].rank)]
         for direction in (1, -1) if gene in self._free else ():
-            self._walks.along(start, gene, direction, max(2, round(_MOST_BORDERS / self._effort**0.5)))
+            walks.along(start, gene, direction, max(2, round(_MOST_BORDERS / self._effort**0.5)))
 
     def _adapt(self, spread: float) -> None:
         """CMA-ES around the best, for what no gradient shows. A descent finishes what it narrows down."""

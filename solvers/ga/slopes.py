@@ -9,6 +9,7 @@ from hovtcs.solvers.backends.scipy_parts import Stop, slsqp
 from hovtcs.solvers.columns.responder import ColumnFollower
 from hovtcs.solvers.follower.response import Response
 from hovtcs.solvers.search.fitness import Fitness
+from hovtcs.solvers.search.hops import hop
 from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _UNIT = 0.15  # of a gene's range: the length of a first step
@@ -19,7 +20,7 @@ _PATIENCE = 4  # steps that gain nothing, as at a kink
 class Slopes:
     """What `Walks` is for other followers: SLSQP on true responses, with gradients from their sensitivity."""
 
-    is_finely_cut, is_linear = True, False
+    is_finely_cut = True
 
     def __init__(self, fitness: Fitness, follower: ColumnFollower) -> None:
         self._fitness, self._follower = fitness, follower
@@ -28,16 +29,21 @@ class Slopes:
     def pieces(self, responses: list[Response]) -> Iterator[tuple[int, bytes]]:
         return ((place, bytes(self._follower.prices(each) > 0)) for place, each in enumerate(responses))
 
-    def along(self, start: Array, gene: int, direction: int, most: int) -> None:
-        """There are no borders to stop on."""
+    def hop(self) -> None:
+        def from_beside(place: int, distance: float) -> Response | None:
+            start = self._fitness.best_genes.copy()
+            start[self._free[place]] += distance
+            return self.descend(start, abs(distance) / 3) if 0 <= start[self._free[place]] <= 1 else None
 
-    def descend(self, start: Array) -> Response:
+        hop(self._follower, lambda: self._fitness.best, len(self._free), from_beside)
+
+    def descend(self, start: Array, unit: float = _UNIT) -> Response:
         fitness, space, free = self._fitness, self._fitness.space, self._free
         met, gains = fitness(start[None]), [np.inf]
 
         def genes(step: Array) -> Array:
             moved = start.copy()
-            moved[free] = np.clip(start[free] + _UNIT * np.nan_to_num(step), 0, 1)
+            moved[free] = np.clip(start[free] + unit * np.nan_to_num(step), 0, 1)
             return moved
 
         def values(step: Array) -> Array:
@@ -49,7 +55,7 @@ class Slopes:
 
         def slopes(step: Array) -> Array:
             (response,) = fitness(genes(step)[None])
-            moves = space.slopes(genes(step), free) * _UNIT
+            moves = space.slopes(genes(step), free) * unit
             gains.append(response.objective)
             still = len(gains) > _PATIENCE + 2 and np.ptp(gains[-_PATIENCE:]) <= 0.01 * SAME_ANSWER * abs(
                 gains[-1]
@@ -77,7 +83,7 @@ class Slopes:
         equal = np.zeros(len(scales), dtype=bool)
         equal[: len(self._follower.outcomes.equality)] = self._follower.outcomes.equality
         limits = np.flatnonzero(steepest[1:] > 0) + 1
-        bounds = -start[free] / _UNIT, (1 - start[free]) / _UNIT
+        bounds = -start[free] / unit, (1 - start[free]) / unit
         tolerance = 1e-3 * SAME_ANSWER * size / scales[0]
         slsqp(
             values,

@@ -1,25 +1,23 @@
 """The designs that the MPEC has met. One counts only with what the follower itself does there."""
 
-import itertools
 from collections import Counter
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.designs.space import DesignSpace
-from hovtcs.solvers.follower.responder import Follower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.search.fitness import Fitness
 from hovtcs.solvers.search.sampling import spread_out
 from hovtcs.solvers.search.watch import Watch
-from hovtcs.solvers.single_level.model import Point
-from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
+from hovtcs.solvers.tolerances import TIE
 
 _BATCH = 16
 
 
 class Candidates:
-    def __init__(self, follower: Follower, space: DesignSpace, watch: Watch) -> None:
+    def __init__(self, follower: Responder, space: DesignSpace, watch: Watch) -> None:
         self._follower, self._space, self._watch = follower, space, watch
         self.best = Response(np.empty(0), Standing.FAILED, np.inf)
         self.tally: Counter[Standing] = Counter()
@@ -43,7 +41,7 @@ class Candidates:
         if not np.isfinite(design).all() or (self._space.room(design[None]) < 0).any():
             return Response(design, Standing.INFEASIBLE, np.inf)
         if design.tobytes() not in self.solved:
-            self._keep(design, self._follower.answer(design))
+            self._keep(design, self._follower.checked(design))
         return self.solved[design.tobytes()]
 
     def respond_quickly(self, designs: Array) -> list[Response]:
@@ -57,27 +55,6 @@ class Candidates:
                     design, self._follower.proved(response) if response.rank < self.best.rank else response
                 )
         return sorted((self.solved[design.tobytes()] for design in designs), key=lambda each: each.rank)
-
-    def claimed(self, point: Point) -> Response:
-        """What a point of the reformulation says of itself."""
-        objective = self._follower.outcomes(point[0][None], point[1][None])[0][0, 0]
-        return Response(point[0], Standing.FEASIBLE, objective=objective, state=point[1])
-
-    def verify(self, point: Point) -> bool:
-        """Solve the lower level afresh at the point's design. True if that confirms its objective."""
-        follower, space = self._follower, self._space
-        design, state = space.settle(point[0][None])[0], point[1]
-        claimed = self.claimed((design, state))
-
-        def confirms(candidate: Array) -> bool:
-            response = self.respond(candidate)
-            self.confirmed |= response.standing == Standing.FEASIBLE
-            if holds := follower.no_worse(response, claimed, SAME_ANSWER):
-                self.verified.append(response)
-            return holds
-
-        ties = follower.breakpoints.near(design, state, space.movable(design))
-        return any(map(confirms, itertools.chain(space.tidier(design), [design], ties)))
 
     def _keep(self, design: Array, response: Response) -> None:
         """Of equally good designs the best is the one with the lower prices, not the luckier rounding."""

@@ -6,23 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.scip import Untranslatable
-from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.columns.responder import ColumnFollower
+from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.responder import Follower
 from hovtcs.solvers.follower.response import Response, Standing
-from hovtcs.solvers.mpec.candidates import Candidates
+from hovtcs.solvers.mpec.generated import GeneratedSearch
 from hovtcs.solvers.mpec.relaxation import Relaxation
+from hovtcs.solvers.mpec.search import FIRST_SLACKS, Search
 from hovtcs.solvers.result import Result
 from hovtcs.solvers.search.conclusion import conclude
 from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.single_level.branching import branch
-from hovtcs.solvers.single_level.model import SingleLevel, exact_conditions
+from hovtcs.solvers.single_level.model import Point, SingleLevel, exact_conditions
 from hovtcs.solvers.symbolic.levels import depends
 from hovtcs.solvers.tolerances import CERTIFIED, SAME_ANSWER
 
-# A loose first relaxation sees the whole problem; a tight one stays in its start's valley.
-_FIRST_SLACKS = (1e-4, 1.0, 1e-2)
-_MOST_ENUMERATED = 32
 _MOST_RELAXED = 100  # pairs
 _FEW_GENES = 3
 # Counts of nodes, unlike a time, give the same on every run.
@@ -30,9 +30,11 @@ _NODES_IF_QUADRATIC, _NODES = 10_000, 1000
 _SECONDS_IF_LINEAR, _SECONDS = 60.0, 10.0
 
 
-def run_mpec(follower: Follower, watch: Watch) -> Result:
+def run_mpec(follower: Responder, watch: Watch) -> Result:
     follower.reset()
-    search = _Search(follower, watch)
+    search = (
+        GeneratedSearch(follower, watch) if isinstance(follower, ColumnFollower) else _Search(follower, watch)
+    )
     with watch.searching(), np.errstate(all="ignore"):
         search.run()
     found, space = search.found, search.space
@@ -47,16 +49,10 @@ def run_mpec(follower: Follower, watch: Watch) -> Result:
     return replace(result, method="mpec").warned(*search.warnings)
 
 
-class _Search:
-    def __init__(self, follower: Follower, watch: Watch) -> None:
-        self._follower, self._watch = follower, watch
-        self.space = space = DesignSpace(follower.problem, follower.unset)
-        self.found = Candidates(follower, space, watch)
-        self.is_continuous = bool((space.levels == 0).any())
-        self.warnings: list[str] = []
-        self._rng = np.random.default_rng(0)  # a fixed design of starts: the method is deterministic
-        self._whole = np.flatnonzero(space.integer & ~space.helpers)
-        self._enumerated = bool((space.upper - space.lower + 1)[self._whole].prod() <= _MOST_ENUMERATED)
+class _Search(Search):
+    """For a follower whose variables are all written down."""
+
+    _follower: Follower
 
     def run(self) -> None:
         follower, genes = self._follower, self.space.gene_count
@@ -66,12 +62,9 @@ class _Search:
         self._sample = self.found.sample(self._rng, min(sampled, 160) // thrift)
         if follower.levels.is_linear and self._branch(_NODES_IF_QUADRATIC):
             return
-        starts = self._starts(min(started, 40) // thrift)
-        for number, (start, slack) in enumerate(starts):
-            self._descend(start, slack)
-            self.found.share_done = (number + 1) / (len(starts) + 1)
+        starts = self._descend_from_starts(min(started, 40) // thrift)
         if not follower.levels.is_linear and not many_pairs:
-            self._branch(self._nodes(len(starts)))
+            self._branch(self._nodes(starts))
         if not follower.is_large:
             self._descend_from_bounds()
         self._improve()
@@ -95,26 +88,6 @@ class _Search:
         single = SingleLevel(self._follower, self.space, solved[: len(solved) // 3 + 1])
         return Relaxation(single, self._follower.solver, self._watch, len(single.pairs) > _MOST_RELAXED)
 
-    def _starts(self, count: int) -> list[tuple[Response, float]]:
-        """The best of the sample and others from all through it, for each whole-number choice if few."""
-        space, rest = self.space, self._rng.permutation(len(self._sample))
-        order = dict.fromkeys(itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True)))
-        chosen = [self._sample[place] for place in order]
-        if len(self._whole) and self._enumerated:
-            choices = list(
-                itertools.product(*(range(int(space.lower[i]), int(space.upper[i]) + 1) for i in self._whole))
-            )
-            each = max(min(3, count), count // len(choices)) if self.is_continuous else 1
-            picked = []
-            for choice in choices:
-                unlike = [(response.design[self._whole] != choice).any() for response in chosen]
-                for place in np.argsort(unlike, kind="stable")[:each]:
-                    design = chosen[place].design.copy()
-                    design[self._whole] = choice
-                    picked.append(self.found.respond(design))
-            chosen, count = picked, len(picked)
-        return list(zip(chosen[:count], itertools.cycle(_FIRST_SLACKS)))
-
     def _descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are held if they are enumerated, else relaxed and then rounded."""
         space, hold = self.space, hold or self._enumerated
@@ -125,9 +98,9 @@ class _Search:
             start.design, start.state if start.has_equilibrium else None, slack, held
         ):
             if (space.integer & ~held).any():
-                self._descend(self.found.respond(space.rounded(point[0])), _FIRST_SLACKS[0], hold=True)
+                self._descend(self.found.respond(space.rounded(point[0])), FIRST_SLACKS[0], hold=True)
                 return
-            if self.found.verify(point):
+            if self._verify(point):
                 return
 
     def _branch(self, nodes: int) -> bool:
@@ -148,10 +121,10 @@ class _Search:
             )
             return False
         if outcome.point:
-            found.verify(outcome.point)
+            self._verify(outcome.point)
             self._descend(found.respond(outcome.point[0]), 1e-6, hold=True)
-            if not follower.no_worse(found.best, found.claimed(outcome.point), CERTIFIED):
-                self._descend(found.claimed(outcome.point), 1e-6, hold=True)
+            if not follower.no_worse(found.best, self._claimed(outcome.point), CERTIFIED):
+                self._descend(self._claimed(outcome.point), 1e-6, hold=True)
         self._watch.check()
         gap = (found.best.objective - outcome.bound) / follower.size_of(found.best.objective)
         return found.confirmed and 0 <= gap <= CERTIFIED
@@ -165,20 +138,25 @@ class _Search:
         for place, ends in itertools.product(np.flatnonzero(free & ~space.helpers), (space.lower, space.upper)):
             start = self.found.respond(np.where(np.arange(len(design)) == place, ends, design))
             if start.has_equilibrium and ends[place] != design[place]:
-                self._descend(start, _FIRST_SLACKS[0])
+                self._descend(start, FIRST_SLACKS[0])
 
-    def _improve(self) -> None:
-        """Restart from the best, and from its whole-number neighbours, while that helps."""
-        found = self.found
-        for _ in range(20 + len(self._whole)):
-            before = found.best
-            if not before.has_equilibrium:
-                return
-            for slack in (1e-2, 1e-6)[self._follower.is_large :]:
-                self._descend(before, slack, hold=True)
-            if not self._enumerated:
-                near = found.respond_quickly(self.space.whole_neighbours(found.best.design))
-                for start in near[: 2 if self._follower.is_large else 2 * len(self._whole)]:
-                    self._descend(start, _FIRST_SLACKS[0], hold=True)
-            if found.best is before or self._follower.no_worse(before, found.best, SAME_ANSWER):
-                return
+    def _claimed(self, point: Point) -> Response:
+        """What a point of the reformulation says of itself."""
+        objective = self._follower.outcomes(point[0][None], point[1][None])[0][0, 0]
+        return Response(point[0], Standing.FEASIBLE, objective=objective, state=point[1])
+
+    def _verify(self, point: Point) -> bool:
+        """Solve the lower level afresh at the point's design. True if that confirms its objective."""
+        follower, space = self._follower, self.space
+        design, state = space.settle(point[0][None])[0], point[1]
+        claimed = self._claimed((design, state))
+
+        def confirms(candidate: Array) -> bool:
+            response = self.found.respond(candidate)
+            self.found.confirmed |= response.standing == Standing.FEASIBLE
+            if holds := follower.no_worse(response, claimed, SAME_ANSWER):
+                self.found.verified.append(response)
+            return holds
+
+        ties = follower.breakpoints.near(design, state, space.movable(design))
+        return any(map(confirms, itertools.chain(space.tidier(design), [design], ties)))

@@ -70,6 +70,11 @@ class Roads:
         return by_id, by_ends
 
 
+def roads_of(model: Any) -> Roads | None:
+    """Those that a network formulation was built on."""
+    return roads if isinstance(roads := getattr(model, "roads", None), Roads) else None
+
+
 def read_roads(s: Any) -> Roads:
     """`s` is asked only for the keys that its files leave open, so that the others are warned of."""
     if s.network is None:

@@ -77,10 +77,22 @@ def anchored(kind: type[Scenario], values: Mapping[str, Any], home: Path) -> dic
 
     def found(name: str) -> str:
         spellings = (name, name.strip().replace("\\", "/"))
-        paths = [os.path.normpath(home / os.path.expanduser(each)) for each in spellings]
+        paths = [str(home / os.path.expanduser(each)) for each in spellings]
         return next(filter(os.path.exists, paths), paths[0])
 
     return dict(values) | {key: found(os.fspath(values[key])) for key in file_keys(kind, values)}
+
+
+def named_from(home: Path, name: str) -> str:
+    """How a file in the folder `home` would name this one."""
+    try:
+        return (
+            name
+            if os.path.isabs(name)
+            else Path(os.path.relpath(os.path.realpath(name), home.resolve())).as_posix()
+        )
+    except ValueError:
+        return os.path.abspath(name)  # on another drive
 
 
 def _source(path: Path, files: Mapping[str, bytes]) -> Source:

@@ -1,0 +1,87 @@
+"""The MPEC for a follower with columns. Its program grows until a fresh solve over all columns bears it out."""
+
+import contextlib
+
+import numpy as np
+
+from hovtcs.solvers.columns.interior import P
+from hovtcs.solvers.columns.responder import ColumnFollower
+from hovtcs.solvers.follower.response import Response
+from hovtcs.solvers.mpec.restricted import Restricted
+from hovtcs.solvers.mpec.search import Search
+from hovtcs.solvers.search.hops import hop
+from hovtcs.solvers.search.watch import Watch
+from hovtcs.solvers.tolerances import SAME_ANSWER
+
+_MOST_ROUNDS = 8
+# The first penalty and barrier. Mild ones smooth over small local optima; steep ones stay in their valley.
+_ROAMING, _STAYING = P.get("ro", (100.0, 1e-3)), P.get("sy", (3000.0, 1e-4))
+_GUIDES = 6  # the best designs so far, whose columns a program starts with
+
+
+class GeneratedSearch(Search):
+    def __init__(self, follower: ColumnFollower, watch: Watch) -> None:
+        super().__init__(follower, watch)
+        self._generated = follower
+
+    def run(self) -> None:
+        genes, is_large = self.space.gene_count, self._follower.is_large
+        self._sample = self.found.sample(self._rng, min(16 + 8 * genes, 160))
+        self._descend_from_starts(P.get("starts", 3) if is_large else 4 + 2 * genes)
+        if not self._enumerated:
+            self._improve()
+        free = np.flatnonzero(~self.space.equalities.determined_by(self.space.integer))
+        hop(
+            self._follower,
+            lambda: self.found.best,
+            len(free),
+            lambda place, by: self._from_beside(free[place], by),
+        )
+
+    def _from_beside(self, place: int, distance: float) -> Response | None:
+        space, design = self.space, self.found.best.design.copy()
+        span = space.upper[place] - space.lower[place]
+        design[place] += distance * (span if np.isfinite(span) else abs(design[place]))
+        if (
+            design[place] == self.found.best.design[place]
+            or not space.lower[place] <= design[place] <= space.upper[place]
+        ):
+            return None
+        return self._grown(self.found.respond(design), *_STAYING)
+
+    def _descend(self, start: Response, slack: float, hold: bool = False) -> None:
+        """Whole-number variables are always held: with none of a resource open, there is no slope to follow."""
+        self._grown(start, *_ROAMING)
+
+    def _grown(self, start: Response, penalty: float, barrier: float) -> Response | None:
+        if start.has_equilibrium and self.is_continuous:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return self._grow(start, penalty, barrier)
+        return None
+
+    def _grow(self, start: Response, penalty: float, barrier: float) -> Response:
+        follower, space, found = self._generated, self.space, self.found
+        held = space.equalities.determined_by(space.integer)
+        guides = sorted([*self._sample, *found.solved.values()], key=lambda each: each.rank)[:_GUIDES]
+        mix = follower.mix_of(start)
+        for guide in (each for each in guides if each.has_equilibrium):
+            mix = mix.with_those_in_use(follower.mix_of(guide))
+        for _ in range(_MOST_ROUNDS):
+            mix = mix.only(mix.columns @ (follower.resources.offer(start.design).closed + 0.0) == 0)
+            program = Restricted(follower, space, start, mix, barrier)
+            if (point := program.solve(held, penalty, self._watch)) is None:
+                return start
+            design, claimed = space.settle(point[0][None])[0], point[1]
+            fresh = min(map(found.respond, [design, *space.tidier(design)[-1:]]), key=lambda each: each.rank)
+            if P.get("m"):
+                print("fresh", fresh.objective, claimed, design, len(mix.flows))
+            if fresh.objective <= claimed + SAME_ANSWER * follower.size_of(claimed) and not fresh.violation:
+                found.confirmed = True
+                return fresh
+            if not fresh.has_equilibrium:
+                return start
+            known, mix = len(mix.flows), follower.mix_of(fresh).with_those_of(mix)
+            if len(mix.flows) == known:
+                return fresh
+            start = fresh
+        return start

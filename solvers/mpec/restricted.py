@@ -1,0 +1,210 @@
+"""Both levels as one program over a working set of columns, with complementarity as a penalty, for Ipopt."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from hovtcs.solvers.backends.compiled import Array, Nlp
+from hovtcs.solvers.backends.scipy_parts import scipy
+from hovtcs.solvers.columns.interior import P
+from hovtcs.solvers.columns.mixes import Mix
+from hovtcs.solvers.columns.responder import ColumnFollower
+from hovtcs.solvers.designs.space import DesignSpace
+from hovtcs.solvers.follower.response import Response
+from hovtcs.solvers.search.watch import Watch
+from hovtcs.solvers.symbolic.levels import used_by
+
+_FEW_COLUMNS = 2  # a use that no more columns make up is written out
+_STEEPEST, _APART = 1e7, 1e-9  # the last penalty; and the relative gap at which a point counts as complementary
+_OPTIONS = {"tol": 1e-9, "max_iter": 120, "mumps_mem_percent": 200, "mumps_pivot_order": 6}
+
+
+class Restricted:
+    """Each variable and row is scaled to about 1 at `start`, whose flows the `mix` has."""
+
+    def __init__(
+        self, follower: ColumnFollower, space: DesignSpace, start: Response, mix: Mix, level: float
+    ) -> None:
+        self._resources = resources = follower.resources
+        self._space, self._start, self._mix = space, start, mix
+        self._offer = resources.offer(start.design)
+        self._unknowns: list[tuple[Any, Array, Array, Array]] = []  # symbols, values and both bounds
+        self._rows: list[tuple[Any, Any, Any]] = []  # a constant matrix times expressions, and the lower limit
+        self._point, least = np.split(start.state, [len(resources.start)])
+        self._usual = float(np.abs(least) @ resources.demands / resources.demands.sum()) or 1.0
+        # A population with one column has no choice, and is left out unless the leader looks at its cost.
+        self._listed = (np.bincount(mix.owners) > 1) | used_by(follower.outcomes.functions, resources.least)
+        self._free = self._listed[mix.owners]
+        self._design_scale = np.where(
+            space.integer, 1.0, np.maximum(np.abs(start.design), np.minimum(space.spans, 1))
+        )
+        x = self._scaled(start.design, self._design_scale, space.lower, space.upper)
+        shares = self._unknown((mix.flows / resources.demands[mix.owners])[self._free], 0.0)
+        amounts, nets = ca.Function("amounts", [resources.x], [resources.amounts])(x), None
+        if netted := resources.hook.netted:
+            signed = _constant(mix.columns) @ amounts + np.asarray(netted.offsets)[mix.owners]
+            nets = ca.sqrt(signed**2 + (1e-5 * np.abs(netted.offsets).mean()) ** 2)
+        y = self._follower_variables(shares, nets)
+        u = ca.SX(least)
+        u[np.flatnonzero(self._listed).tolist()] = self._scaled(least[self._listed], self._usual)
+        model = [resources.costs, resources.sides, follower.outcomes.functions]
+        costs, sides, upper = ca.Function("model", [resources.x, resources.y, resources.least], model)(x, y, u)
+        apart = self._add_columns(shares, costs, u, nets) + self._add_sides(sides)
+        self._add_rules(follower, upper)
+        self._size = follower.size_of(start.objective)
+        self._compile(upper[0] / self._size, apart, level)
+
+    def solve(self, held: Array, penalty: float, watch: Watch) -> tuple[Array, float] | None:
+        """The design, and the objective that the program claims for it."""
+        values, low, high = (np.concatenate([each[part] for each in self._unknowns]) for part in (1, 2, 3))
+        fixed = np.flatnonzero(held)
+        low[fixed] = high[fixed] = values[fixed]
+        limits = np.concatenate([np.broadcast_to(low, matrix.shape[0]) for matrix, _, low in self._rows])
+        while penalty <= _STEEPEST:
+            watch.check()
+            found, status = self._nlp(
+                x0=values, p=np.array([penalty]), lbx=low, ubx=high, lbg=limits, ubg=np.zeros(len(limits))
+            )
+            if not np.isfinite(found["x"]).all():
+                return None
+            objective, apart = (float(each) for each in self._parts(found["x"]))
+            if P.get("m"):
+                print(
+                    "   nlp",
+                    len(values),
+                    penalty,
+                    status,
+                    self._nlp._buffer[0].stats().get("iter_count"),
+                    objective * self._size,
+                    apart,
+                    found["x"][: len(held)] * self._design_scale,
+                )
+            if apart <= _APART or not status.startswith("Solve"):
+                break
+            values, penalty = found["x"] if apart < 1e-3 else values, 30 * penalty
+        return found["x"][: len(held)] * self._design_scale, objective * self._size
+
+    def _unknown(self, values: Array, low: Any = -np.inf, high: Any = np.inf) -> Any:
+        symbols = ca.SX.sym("w", len(values))
+        self._unknowns.append((symbols, values, low + np.zeros(len(values)), high + np.zeros(len(values))))
+        return symbols
+
+    def _scaled(self, values: Array, scales: Any, low: Any = -np.inf, high: Any = np.inf) -> Any:
+        return self._unknown(values / scales, low / scales, high / scales) * ca.DM(scales)
+
+    def _row(self, *terms: tuple[Any, Any], low: Any = 0.0) -> None:
+        """The sum of matrices times expressions lies between `low` and 0."""
+        matrix = scipy("sparse").hstack([scipy("sparse").csr_array(each) for each, _ in terms], format="csr")
+        self._rows.append((matrix, [expressions for _, expressions in terms], low))
+
+    def _follower_variables(self, shares: Any, nets: Any) -> Any:
+        resources, mix, free, count = self._resources, self._mix, self._free, self._resources.count
+        sizes = resources.demands[mix.owners]
+        drawn = (mix.columns[free].T @ _diagonal(sizes[free])).tocsr()
+        fixed, counts = mix.columns[~free].T @ mix.flows[~free], np.diff(drawn.indptr)
+        uses = ca.densify(_constant(_diagonal(1.0 * (counts <= _FEW_COLUMNS)) @ drawn) @ shares) + fixed
+        own = np.flatnonzero(counts > _FEW_COLUMNS)
+        scales = np.maximum(self._point[own], 0.05 * (drawn[own] @ np.ones(free.sum())))
+        uses[own.tolist()] = named = self._scaled(self._point[own], scales)
+        self._row((_diagonal(1 / scales), named - fixed[own]), (-_diagonal(1 / scales) @ drawn[own], shares))
+        if nets is not None:
+            flows = ca.SX(mix.flows)
+            flows[np.flatnonzero(free).tolist()] = shares * sizes[free]
+            by_use = self._offer.netted(mix.owners, np.ones(len(sizes))).T.tocsr()
+            own = np.flatnonzero(np.diff(by_use.indptr))
+            scales = np.maximum(
+                self._point[own], 1e-2 * np.abs(resources.hook.netted.offsets) @ resources.demands
+            )
+            uses[own.tolist()] = named = self._scaled(self._point[own], scales)
+            self._row((_diagonal(1 / scales), named - _constant(by_use[own]) @ (nets * flows)))
+        others = self._point[count:]
+        scales = np.maximum(
+            np.abs(others), np.where(resources.start[count:] != 0, np.abs(resources.start[count:]), 1.0)
+        )
+        # A bound on a variable that an equality holds at it would leave Ipopt no interior.
+        self._others = self._scaled(
+            others, scales, resources.lower[count:] - 1e-3 * scales, resources.upper[count:]
+        )
+        return ca.vertcat(uses, ca.fmax(self._others, resources.lower[count:]))
+
+    def _add_columns(self, shares: Any, costs: Any, least: Any, nets: Any) -> Any:
+        """Returns what the populations pay beyond their least costs, relative to those."""
+        resources, mix, free = self._resources, self._mix, self._free
+        owners, demands, count = mix.owners[free], resources.demands, int(free.sum())
+        prices = (
+            self._offer.whole(mix.columns, mix.owners) @ resources.at(self._start.design, self._point).costs
+        )
+        slacks = self._unknown(np.maximum(prices - mix.least(prices)[mix.owners], 0)[free] / self._usual, 0.0)
+        member = scipy("sparse").csr_array((np.ones(count), (np.arange(count), owners)), (count, len(demands)))
+        terms = [
+            (mix.columns[free] / self._usual, costs),
+            (-member / self._usual, least),
+            (-_diagonal(np.ones(count)), slacks),
+        ]
+        if nets is not None:
+            paid = nets * (_constant(self._offer.netted(mix.owners, np.ones(len(free)))) @ costs)
+            terms.append((_diagonal(np.ones(len(free))).tocsr()[free] / self._usual, paid))
+        self._row(*terms)
+        self._row((member.T.tocsr()[self._listed], shares), (-np.ones((self._listed.sum(), 1)), ca.SX(1)))
+        return ca.dot(ca.DM(np.sqrt(demands[owners] * demands.mean()) / demands.sum()), shares * slacks)
+
+    def _add_sides(self, sides: Any) -> Any:
+        """Returns the sum of the pairs' products."""
+        resources, values = self._resources, self._resources.at(self._start.design, self._point)
+        terms = resources.side_terms(values, np.maximum(np.abs(self._point), np.abs(resources.start)))
+        terms = np.where(terms > 1e-290, terms, 1.0)
+        slacks = [
+            self._unknown(np.maximum(values.sides / terms, 0)[part], 0.0)
+            for part in (resources.quantities, resources.gaps)
+        ]
+        for part, slack in zip(
+            (resources.equalities, resources.quantities, resources.gaps), (0, *slacks), strict=True
+        ):
+            self._row((_diagonal(np.ones(len(terms[part]))), sides[part, :] / ca.DM(terms[part]) - slack))
+        return ca.dot(*slacks)
+
+    def _add_rules(self, follower: ColumnFollower, upper: Any) -> None:
+        design, state = self._start.design, self._start.state
+        values, slopes = follower.outcomes(design, state)
+        terms = np.abs(values) + abs(slopes) @ np.append(np.abs(state), self._design_scale)
+        low = np.where(follower.outcomes.equality[1:], 0.0, -np.inf)
+        self._row((_diagonal(1 / np.where(terms > 0, terms, 1.0)[1:]), upper[1:, :]), low=low)
+
+    def _compile(self, objective: Any, apart: Any, level: float) -> None:
+        """CasADi would colour the whole Jacobian, whose full rows and columns take it a sweep for each variable."""
+        w, penalty = ca.vertcat(*(each[0] for each in self._unknowns)), ca.SX.sym("penalty")
+        rows, slopes, weighted, duals, weight = [], [], 0, [], ca.SX.sym("weight")
+        for matrix, parts, _ in self._rows:
+            parts, constant = [ca.densify(each) for each in parts], _constant(matrix)
+            duals.append(ca.SX.sym("dual", matrix.shape[0]))
+            rows.append(constant @ ca.vertcat(*parts))
+            slopes.append(constant @ ca.vertcat(*(ca.jacobian(each, w) for each in parts)))
+            weighted += ca.dot(constant.T @ duals[-1], ca.vertcat(*parts))
+        f, g = objective + penalty * apart, ca.densify(ca.vertcat(*rows))
+        hessian = ca.triu(ca.hessian(weight * f + weighted, w)[0])
+        derivatives = {
+            "jac_g": ca.Function("nlp_jac_g", [w, penalty], [g, ca.vertcat(*slopes)]),
+            "hess_lag": ca.Function("nlp_hess_l", [w, penalty, weight, ca.vertcat(*duals)], [hessian]),
+        }
+        push = {"mu_init": level / w.numel(), "bound_push": level**0.5 / 10, "bound_frac": level**0.5 / 10}
+        self._nlp = Nlp(
+            w,
+            penalty,
+            f,
+            g,
+            _OPTIONS | push | {"obj_scaling_factor": float(w.numel()), "mu_init": level} | P.get("ip", {}),
+            derivatives,
+        )
+        self._parts = ca.Function("parts", [w], [objective, apart])
+
+
+def _constant(matrix: Any) -> Any:
+    entries = matrix.tocoo()
+    entries.eliminate_zeros()
+    return ca.DM.triplet(entries.row.tolist(), entries.col.tolist(), entries.data, *map(int, matrix.shape))
+
+
+def _diagonal(values: Array) -> Any:
+    places = np.arange(len(values))
+    return scipy("sparse").csr_array((values, (places, places)), shape=(len(values), len(values)))

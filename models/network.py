@@ -100,8 +100,9 @@ def add_tolls(m: Any, s: Any) -> None:
 
 def add_credit_market(m: Any, s: Any) -> None:
     up, low = m.upper, m.lower
-    up.lov_credits = pyo.Var(bounds=(0, None), initialize=1, doc="Charge to drive alone κ1 [credits a weight]")
-    up.hov_credits = pyo.Var(bounds=(0, None), initialize=1, doc="Charge to carpool κ2 [credits a weight]")
+    unit = f"[credits a unit of {'link weight' if s.credit_weight != 'length' else 'length'}]"
+    up.lov_credits = pyo.Var(bounds=(0, None), initialize=1, doc=f"Charge to drive alone κ1 {unit}")
+    up.hov_credits = pyo.Var(bounds=(0, None), initialize=1, doc=f"Charge to carpool κ2 {unit}")
     weights, used = first_best(s) if s.credit_weight == "marginal" else (travel.weights(m, s), None)
     scheme = travel.scheme(m, s, weights, s.credit_supply or used)
     m.given, m.coding["lov_credits", "hov_credits"] = scheme.given, scheme.decode
@@ -281,7 +282,7 @@ def add_report(m: Any, s: Any) -> None:
     m.identified.hov_commuters = pyo.Expression(expr=out.hov_commuters, doc=out.hov_commuters.doc)
     if s.policy == "credits":
         gap = price * (up.lov_credits - up.hov_credits)
-        m.identified.price_gap = pyo.Expression(expr=gap, doc="Price × (κ1 − κ2) [money a weight]")
+        m.identified.price_gap = pyo.Expression(expr=gap, doc="Price × (κ1 − κ2) [money]")
 
 
 def add_detail(m: Any, s: Any) -> None:

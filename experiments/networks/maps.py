@@ -138,7 +138,7 @@ class Maps:
         return drawn_lines
 
     def _bar(self, drawn: Chart, artist: Any, label: str, extend: str = "neither") -> None:
-        drawn.axes.figure.colorbar(
+        bar = drawn.axes.figure.colorbar(
             artist,
             ax=drawn.axes,
             location="bottom",
@@ -148,6 +148,7 @@ class Maps:
             label=label,
             extend=extend,
         )
+        bar.ax.locator_params(nbins=6)
 
 
 def _to_the_right(line: Any) -> Any:

@@ -62,7 +62,7 @@ def write_network(case: Case, result: Result, baseline: Result | None, folder: P
         file.write(json_text(result.to_dict()))
     maps = Maps(roads, folder) if unplaced < len(roads.links) else None
     sections = _sections(result, baseline, tables, maps, case.scenario.built_in("currency"))
-    name = Path(case.scenario.network or "").resolve().stem
+    name = Path(case.scenario.network or "").resolve().stem.removesuffix("_net")
     write_page(
         folder / PAGE,
         f"{name}: {title or f'policy {case.scenario.policy}'}",
@@ -112,10 +112,18 @@ def _sections(
         figures.append((maps.change(tables.links), "The change against no policy. Blue links lose cars."))
     key, heading = ("cars_change", "change most") if baseline else ("load", "are most loaded")
     links = sorted(tables.links, key=lambda row: -abs(row.get(key) or 0))[:_MOST_LISTED]
-    columns = {"link": "Link", "corridor": "Corridor", "cars": "Cars", "cars_change": "Change", "load": "Load"}
+    columns = {
+        "link": "Link",
+        "tail": "From",
+        "head": "To",
+        "corridor": "Corridor",
+        "cars": "Cars",
+        "cars_change": "Change",
+        "load": "Load",
+    }
     columns |= {"time": "Time [min]", "time_change": "Change [min]"}
     said = f"The table has the links that {heading}; links.csv has all."
-    sections.append(Section("Traffic", [said], _listing(links, columns), (0, 1), figures))
+    sections.append(Section("Traffic", [said], _listing(links, columns), (0, 1, 2, 3), figures))
     if tables.zones and all("gain" in zone for zone in tables.zones):
         zones, half = sorted(tables.zones, key=lambda zone: -zone["gain"]), _MOST_LISTED // 2
         said = " The table has those that gain most and least; zones.csv has all." * (len(zones) > _MOST_LISTED)

@@ -7,12 +7,13 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.columns.active import polish
-from hovtcs.solvers.columns.interior import Interior, P
+from hovtcs.solvers.columns.interior import Interior
 from hovtcs.solvers.columns.mixes import Mix
 from hovtcs.solvers.columns.systems import Layout, System
 from hovtcs.solvers.columns.ties import least_priced
 from hovtcs.solvers.columns.walk import Walk
 from hovtcs.solvers.symbolic.resources import Offer
+from hovtcs.solvers.tolerances import CONVERGED
 
 _NEAR = 3e-3  # the relative gap below which Newton's method is tried at once
 _FIRST_POLISH = 1e-6
@@ -52,52 +53,52 @@ def with_thrifty(offer: Offer, mix: Mix, draws: Array) -> Mix:
     return mix.joined(columns[owners], owners)
 
 
-def far_from(walk: Walk) -> Mix | None:
-    """A start for another equilibrium: each population on its least used column.
+def far_from(walk: Walk) -> Iterator[Mix]:
+    """Starts for another equilibrium: each population on its least used column, then on any.
 
-    None where the costs of the columns in use affect each other alike both ways, as with one kind of user.
-    They then have a potential, and costs that rise with use leave only one equilibrium.
+    There are none if the columns affect each other's costs alike both ways, as with one kind of user. The
+    costs then have a potential, and if they rise with use it has only one valley.
     """
-    mix, basis, rng = walk.mix, walk.basis, np.random.default_rng(0)
-    weights = np.repeat(
-        [1.0, 1.0, 0.0],
-        np.diff([0, walk.resources.quantities.start, walk.resources.gaps.start, len(walk.values.sides)]),
-    )
-    pulls, misses = rng.normal(size=(2, len(basis.rest))), np.zeros(walk.resources.gaps.start)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        system = System(basis, walk.values, walk.usual / walk.demands[mix.owners], weights)
-        first, second = (
-            system.step(pull, misses).flows[basis.rest] * other
-            for pull, other in zip(pulls, pulls[::-1], strict=True)
-        )
-        if abs(first.sum() - second.sum()) <= 1e-9 * np.abs(first).sum():
-            return None
-    shares = mix.flows / walk.demands[mix.owners] + 1e-9 * rng.random(len(mix.flows))
-    return mix.filled(1.0 * (shares == mix.least(shares)[mix.owners]), walk.demands)
+    mix, rng = walk.mix, np.random.default_rng(0)
+    if _is_symmetric(walk, rng):
+        return
+    order = mix.flows / walk.demands[mix.owners] + 1e-9 * rng.random(len(mix.flows))
+    while True:
+        yield mix.filled(1.0 * (order == mix.least(order)[mix.owners]), walk.demands)
+        order = rng.random(len(order))
+
+
+def _is_symmetric(walk: Walk, rng: np.random.Generator) -> bool:
+    resources, rest = walk.resources, walk.basis.rest
+    at_fixed_prices = 1.0 * (np.arange(len(walk.values.sides)) < resources.gaps.start)
+    try:
+        system = System(walk.basis, walk.values, walk.usual / walk.demands[walk.mix.owners], at_fixed_prices)
+    except np.linalg.LinAlgError:
+        return False
+    pulls = rng.normal(size=(2, len(rest)))
+    products = pulls[::-1] * [system.step(pull, np.zeros(resources.gaps.start)).flows[rest] for pull in pulls]
+    return bool(abs(products[0].sum() - products[1].sum()) <= 1e-9 * np.abs(products).sum())
 
 
 def candidates(offer: Offer, layout: Layout, mix: Mix, is_warm: bool) -> Iterator[Mix]:
     with contextlib.suppress(np.linalg.LinAlgError):
         walk = Walk(offer, layout, mix)
-        if (
-            is_warm
-            and walk.values.defined
-            and walk.gap(walk.least) < P.get("near", _NEAR)
-            and (found := _polished(walk))
-        ):
+        if is_warm and walk.values.defined and walk.gap(walk.least) < _NEAR and (found := _polished(walk)):
             yield found
     with contextlib.suppress(np.linalg.LinAlgError):
         walk = Walk(offer, layout, mix)
         if not walk.values.defined:
             return
-        interior, next_try = Interior(walk), P.get("fp", _FIRST_POLISH)
+        interior, next_try = Interior(walk), _FIRST_POLISH
         for error in interior.steps():
             if error > next_try:
                 continue
             shares, gaps = walk.mix.flows / walk.demands[walk.mix.owners], interior.slacks / walk.usual
-            in_use = (shares > P.get("cut", 10) * gaps) | (-shares == walk.mix.least(-shares)[walk.mix.owners])
+            in_use = (shares > 10 * gaps) | (-shares == walk.mix.least(-shares)[walk.mix.owners])
             if found := _polished(Walk(offer, layout, walk.mix.filled(walk.mix.flows * in_use, walk.demands))):
                 yield found
+            if error <= CONVERGED:
+                yield walk.mix
             if (next_try := error / 100) < 1e-16:
                 return
 
@@ -116,6 +117,4 @@ def _polished(walk: Walk) -> Mix | None:
 
 def _pruned(walk: Walk) -> Mix:
     mix = walk.mix
-    return mix.only(
-        (mix.flows > 0) | (walk.prices - walk.least[mix.owners] < P.get("kept", _KEPT) * walk.usual)
-    )
+    return mix.only((mix.flows > 0) | (walk.prices - walk.least[mix.owners] < _KEPT * walk.usual))

@@ -1,5 +1,6 @@
 """The response to designs of a follower with columns: found, chosen among ties, and judged by the proof."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from hovtcs.solvers.symbolic.resources import Offer, Resources
 from hovtcs.solvers.tolerances import NEAR_ZERO, SAME_ANSWER, VISIBLE
 
 _REMEMBERED = 48
+_MORE_STARTS = 4
 _LARGE = 200  # populations
 _UNSOLVED = "The solver reached no equilibrium"
 
@@ -43,7 +45,10 @@ class ColumnFollower(Responder):
         self.reset()
 
     def reset(self, unset: Array | None = None) -> None:
-        self.solves = 0
+        self.solves, self._improvements, self._has_several = 0, 0, False
+        self._regrets: dict[bytes, float | None] = {}
+        self._answered: Response | None = None
+        self._others: list[Response] = []  # separate equilibria at its design
         self._known: dict[bytes, tuple[Response, Mix]] = {}
 
     @property
@@ -56,11 +61,12 @@ class ColumnFollower(Responder):
             response, mix = self._solved(design, None)
             if mix is None:
                 return response
-            found = [(response, mix), *self._along(response, mix, self._objective_slopes(response))]
-            found += self._elsewhere(response, mix)
-        # Rounding must not choose among equals.
-        best = min(found, key=lambda each: each[0].rank)
-        return self._kept(*(found[0] if self.no_worse(response, best[0], 0.01 * SAME_ANSWER) else best))
+            found = [self._best_of_tied(*each) for each in ((response, mix), *self._elsewhere(response, mix))]
+        best, mix = min(found, key=lambda each: each[0].rank)
+        self._others = [each for each, _ in found if not self._is_alike(each, best)]
+        self._has_several |= bool(self._others)
+        self._answered = best
+        return self._kept(best, mix)
 
     def respond(self, designs: Array) -> list[Response]:
         self.solves += len(designs)
@@ -68,7 +74,19 @@ class ColumnFollower(Responder):
             return [self._quickly(design) for design in designs]
 
     def checked(self, design: Array) -> Response:
-        return self.respond(design[None])[0]
+        return self.respond(design[None])[0] if self.is_large else self.answer(design)
+
+    def proved(self, response: Response) -> Response:
+        """It is proved already, but a warm start may have kept to an equilibrium that `answer` does not reach.
+
+        That is looked into ever more rarely, until it has once been so.
+        """
+        self._improvements += 1
+        if self.is_large or not (self._has_several or self._improvements.bit_count() == 1):
+            return replace(response, regret=self._regrets[response.design.tobytes()])
+        fresh = self.answer(response.design)
+        self._has_several |= not self.no_worse(fresh, response, SAME_ANSWER)
+        return fresh
 
     def mix_of(self, response: Response) -> Mix:
         """Of a response with an equilibrium. One that has been forgotten is solved again."""
@@ -100,9 +118,10 @@ class ColumnFollower(Responder):
         return list(zip(self.problem.detail, values, strict=True))
 
     def alternatives(self, response: Response) -> tuple[Spread, list[Response]]:
+        if response is not self._answered:
+            self.answer(response.design)
         with np.errstate(all="ignore"):
-            mix = self.mix_of(response)
-            others = [each for each, _ in self._elsewhere(response, mix)]
+            mix, others = self.mix_of(response), self._others
             for worst, _ in self._along(response, mix, -self._objective_slopes(response)):
                 if worst.objective - response.objective > SAME_ANSWER * self.size_of(response.objective):
                     return Spread(True, worst.objective), others
@@ -120,7 +139,10 @@ class ColumnFollower(Responder):
         response, mix = self._solved(design, known[distances.argmin()][1] if known else None)
         if known and response.standing == Standing.FAILED:
             response, mix = self._solved(design, None)
-        return response if mix is None else self._kept(response, mix)
+        if mix is None:
+            return response
+        self._regrets[design.tobytes()] = response.regret
+        return replace(self._kept(response, mix), regret=None)
 
     def _kept(self, response: Response, mix: Mix) -> Response:
         """The latest few, and the best."""
@@ -173,6 +195,19 @@ class ColumnFollower(Responder):
         other = ties.lowest(Walk(offer, self._layout, mix), slopes[: len(self.resources.start)])
         return [(judged, other)] if other and (judged := self._judged(offer, other)).has_equilibrium else []
 
+    def _best_of_tied(self, response: Response, mix: Mix) -> tuple[Response, Mix]:
+        for other, its_mix in self._along(response, mix, self._objective_slopes(response)):
+            # Rounding must not choose among equals.
+            if not self.no_worse(response, other, 0.01 * SAME_ANSWER):
+                return other, its_mix
+        return response, mix
+
+    def _is_alike(self, first: Response, second: Response) -> bool:
+        """In the objective, or in all that the costs depend on, which makes them tied and not separate."""
+        felt = self.resources.cost_pattern.columns
+        near = abs(first.objective - second.objective) <= SAME_ANSWER * self.size_of(first.objective)
+        return near or np.allclose(first.state[felt], second.state[felt], rtol=SAME_ANSWER)
+
     def _is_visibly_tied(self, response: Response, mix: Mix) -> bool:
         def reports(each: Response) -> Array:
             return np.array(self.outcomes.table("report", each.design, each.state), dtype=float)
@@ -185,17 +220,12 @@ class ColumnFollower(Responder):
         return any((np.abs(reports(end) - here) > VISIBLE * sizes).any() for end in ends)
 
     def _elsewhere(self, response: Response, mix: Mix) -> list[tuple[Response, Mix]]:
-        """A separate equilibrium with another objective, if a start far from this one leads to it."""
-        offer = self.resources.offer(response.design)
-        if (start := equilibrium.far_from(Walk(offer, self._layout, mix))) is None:
-            return []
-        other, its_mix = self._first_proved(offer, start, is_warm=True)
-        apart = abs(other.objective - response.objective) > SAME_ANSWER * self.size_of(response.objective)
-        felt = self.resources.cost_pattern.columns
-        if (
-            its_mix is None
-            or not apart
-            or np.allclose(other.state[felt], response.state[felt], rtol=SAME_ANSWER)
-        ):
-            return []
-        return [(other, its_mix)]
+        """Separate equilibria that starts far from this one lead to. One found makes more likely."""
+        offer, found = self.resources.offer(response.design), []
+        for number, start in enumerate(equilibrium.far_from(Walk(offer, self._layout, mix))):
+            other, its_mix = self._first_proved(offer, start, is_warm=True)
+            if its_mix is not None and not self._is_alike(other, response):
+                found.append((other, its_mix))
+            if number + 1 >= (1 if self.is_large else 2) + _MORE_STARTS * bool(found):
+                break
+        return found

@@ -4,7 +4,6 @@ A population's flow moves between its largest column and the rest, so one with a
 a population has to itself is solved for in small blocks. Only the variables that all share are left to factor.
 """
 
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +16,6 @@ from hovtcs.solvers.backends.scipy_parts import scipy
 from hovtcs.solvers.columns.mixes import Mix
 from hovtcs.solvers.symbolic.resources import Resources, Values
 
-P = eval(os.environ.get("P", "{}"))
 _LARGEST_DENSE = 200
 _FULL_ENOUGH = 0.02  # the share of nonzeros from which a dense factoring is faster
 
@@ -180,9 +178,7 @@ def _factored(direct: Any, feedback: Any) -> Callable[[Array], Array]:
     if (diagonal[is_plain] == 0).any():
         core, inner, is_plain = np.arange(size), matrix, np.zeros(size, dtype=bool)
     given = is_plain & (np.diff(matrix.indptr) == 1)
-    solve_core = (
-        _dense(inner.toarray()) if inner.nnz >= P.get("full", _FULL_ENOUGH) * len(core) ** 2 else _sparse(inner)
-    )
+    solve_core = _dense(inner.toarray()) if inner.nnz >= _FULL_ENOUGH * len(core) ** 2 else _sparse(inner)
 
     def solve(targets: Array) -> Array:
         solved = np.where(given, targets / diagonal, 0.0)

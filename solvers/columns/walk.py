@@ -7,10 +7,12 @@ import numpy as np
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.columns.mixes import Mix, cheaper
 from hovtcs.solvers.columns.systems import Basis, Layout, Step
+from hovtcs.solvers.proof.columns import side_errors
 from hovtcs.solvers.symbolic.resources import Offer, Values
-from hovtcs.solvers.tolerances import ROUNDING
+from hovtcs.solvers.tolerances import NEAR_ZERO, ROUNDING
 
 _MOST_HALVINGS = 200
+KEPT = 0.05  # of the way to a bound that a step would pass
 
 
 class Walk:
@@ -44,6 +46,10 @@ class Walk:
             self._layout = basis.layout
         return basis
 
+    @property
+    def side_errors(self) -> Array:
+        return side_errors(self.resources, self.values, self.point)
+
     def gap(self, least: Array) -> float:
         """What the populations pay beyond `least`, over what they usually pay."""
         return float(self.mix.flows @ (self.prices - least[self.mix.owners]) / self.demands.sum() / self.usual)
@@ -57,13 +63,20 @@ class Walk:
         return least
 
     def advance(self, step: Step, share: float, kept: float = 0.0) -> float:
-        """By the largest part of `share` over which the costs stay near their tangents. Returns that part."""
+        """By the largest part of `share` over which the costs stay near their tangents. Returns that part.
+
+        No flow falls below `kept` times what it was.
+        """
         mix, before, count, resources = self.mix, self.values, self.resources.count, self.resources
         allowed = 0.5 * np.maximum(np.abs(before.costs), self.usual)
+        sizes = np.maximum(np.abs(mix.others), NEAR_ZERO * np.abs(resources.start[count:]))
+        low, high = resources.lower[count:], resources.upper[count:]
         for _ in range(_MOST_HALVINGS):
             others = mix.others + share * step.point[count:]
-            others[np.abs(others) <= 10 * ROUNDING * np.abs(mix.others)] = 0.0
-            others = np.clip(others, resources.lower[count:], resources.upper[count:])
+            others[np.abs(others) <= 10 * ROUNDING * sizes] = 0.0
+            # Not onto a bound that it overshoots, where a root has no slope to lead it back.
+            others = np.where(others < low, low + KEPT * (mix.others - low), others)
+            others = np.where(others > high, high - KEPT * (high - mix.others), others)
             flows = np.maximum(mix.flows + share * step.flows, kept * mix.flows)
             self.move_to(replace(mix.filled(flows, self.demands), others=others))
             if (

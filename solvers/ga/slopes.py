@@ -31,9 +31,10 @@ class Slopes:
 
     def hop(self) -> None:
         def from_beside(place: int, distance: float) -> Response | None:
-            start = self._fitness.best_genes.copy()
-            start[self._free[place]] += distance
-            return self.descend(start, abs(distance) / 3) if 0 <= start[self._free[place]] <= 1 else None
+            start, gene = self._fitness.best_genes.copy(), self._free[place]
+            start[gene] = np.clip(start[gene] + distance, 0, 1)
+            moved = abs(start[gene] - self._fitness.best_genes[gene])
+            return self.descend(start, min(moved / 3, _UNIT)) if moved > min(abs(distance) / 2, 0.01) else None
 
         hop(self._follower, lambda: self._fitness.best, len(self._free), from_beside)
 

@@ -4,7 +4,6 @@ import contextlib
 
 import numpy as np
 
-from hovtcs.solvers.columns.interior import P
 from hovtcs.solvers.columns.responder import ColumnFollower
 from hovtcs.solvers.follower.response import Response
 from hovtcs.solvers.mpec.restricted import Restricted
@@ -15,7 +14,7 @@ from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _MOST_ROUNDS = 8
 # The first penalty and barrier. Mild ones smooth over small local optima; steep ones stay in their valley.
-_ROAMING, _STAYING = P.get("ro", (100.0, 1e-3)), P.get("sy", (3000.0, 1e-4))
+_ROAMING, _STAYING = (100.0, 1e-3), (3000.0, 1e-4)
 _GUIDES = 6  # the best designs so far, whose columns a program starts with
 
 
@@ -27,7 +26,7 @@ class GeneratedSearch(Search):
     def run(self) -> None:
         genes, is_large = self.space.gene_count, self._follower.is_large
         self._sample = self.found.sample(self._rng, min(16 + 8 * genes, 160))
-        self._descend_from_starts(P.get("starts", 3) if is_large else 4 + 2 * genes)
+        self._descend_from_starts(3 if is_large else 4 + 2 * genes)
         if not self._enumerated:
             self._improve()
         free = np.flatnonzero(~self.space.equalities.determined_by(self.space.integer))
@@ -41,11 +40,9 @@ class GeneratedSearch(Search):
     def _from_beside(self, place: int, distance: float) -> Response | None:
         space, design = self.space, self.found.best.design.copy()
         span = space.upper[place] - space.lower[place]
-        design[place] += distance * (span if np.isfinite(span) else abs(design[place]))
-        if (
-            design[place] == self.found.best.design[place]
-            or not space.lower[place] <= design[place] <= space.upper[place]
-        ):
+        before, size = design[place], span if np.isfinite(span) else abs(design[place])
+        design[place] = np.clip(before + distance * size, space.lower[place], space.upper[place])
+        if not abs(design[place] - before) > min(abs(distance) / 2, 0.01) * size > 1e-9:
             return None
         return self._grown(self.found.respond(design), *_STAYING)
 
@@ -61,27 +58,23 @@ class GeneratedSearch(Search):
 
     def _grow(self, start: Response, penalty: float, barrier: float) -> Response:
         follower, space, found = self._generated, self.space, self.found
-        held = space.equalities.determined_by(space.integer)
         guides = sorted([*self._sample, *found.solved.values()], key=lambda each: each.rank)[:_GUIDES]
         mix = follower.mix_of(start)
         for guide in (each for each in guides if each.has_equilibrium):
             mix = mix.with_those_in_use(follower.mix_of(guide))
         for _ in range(_MOST_ROUNDS):
-            mix = mix.only(mix.columns @ (follower.resources.offer(start.design).closed + 0.0) == 0)
-            program = Restricted(follower, space, start, mix, barrier)
-            if (point := program.solve(held, penalty, self._watch)) is None:
-                return start
+            closed = follower.resources.offer(start.design).closed
+            mix = mix.only(mix.columns @ (closed + 0.0) == 0)
+            if (point := Restricted(follower, space, start, mix, barrier).solve(penalty, self._watch)) is None:
+                break
             design, claimed = space.settle(point[0][None])[0], point[1]
-            fresh = min(map(found.respond, [design, *space.tidier(design)[-1:]]), key=lambda each: each.rank)
-            if P.get("m"):
-                print("fresh", fresh.objective, claimed, design, len(mix.flows))
-            if fresh.objective <= claimed + SAME_ANSWER * follower.size_of(claimed) and not fresh.violation:
-                found.confirmed = True
-                return fresh
+            fresh = min(map(found.respond, [*space.tidier(design)[-1:], design]), key=lambda each: each.rank)
             if not fresh.has_equilibrium:
-                return start
-            known, mix = len(mix.flows), follower.mix_of(fresh).with_those_of(mix)
-            if len(mix.flows) == known:
-                return fresh
-            start = fresh
+                break
+            is_confirmed = fresh.objective <= claimed + SAME_ANSWER * follower.size_of(claimed)
+            found.confirmed |= is_confirmed and not fresh.violation
+            known, mix, start = len(mix.flows), follower.mix_of(fresh).with_those_of(mix), fresh
+            has_closed = (follower.resources.offer(fresh.design).closed != closed).any()
+            if (is_confirmed or len(mix.flows) == known) and not has_closed:
+                break
         return start

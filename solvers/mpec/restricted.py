@@ -7,7 +7,6 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array, Nlp
 from hovtcs.solvers.backends.scipy_parts import scipy
-from hovtcs.solvers.columns.interior import P
 from hovtcs.solvers.columns.mixes import Mix
 from hovtcs.solvers.columns.responder import ColumnFollower
 from hovtcs.solvers.designs.space import DesignSpace
@@ -15,6 +14,7 @@ from hovtcs.solvers.follower.response import Response
 from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.symbolic.levels import used_by
 
+_AJAR = 1e-4  # of its range: how near a variable may come to closing a resource
 _FEW_COLUMNS = 2  # a use that no more columns make up is written out
 _STEEPEST, _APART = 1e7, 1e-9  # the last penalty; and the relative gap at which a point counts as complementary
 _OPTIONS = {"tol": 1e-9, "max_iter": 120, "mumps_mem_percent": 200, "mumps_pivot_order": 6}
@@ -39,7 +39,8 @@ class Restricted:
         self._design_scale = np.where(
             space.integer, 1.0, np.maximum(np.abs(start.design), np.minimum(space.spans, 1))
         )
-        x = self._scaled(start.design, self._design_scale, space.lower, space.upper)
+        self._limits = self._design_limits()
+        x = self._scaled(start.design, self._design_scale, *self._limits)
         shares = self._unknown((mix.flows / resources.demands[mix.owners])[self._free], 0.0)
         amounts, nets = ca.Function("amounts", [resources.x], [resources.amounts])(x), None
         if netted := resources.hook.netted:
@@ -55,11 +56,9 @@ class Restricted:
         self._size = follower.size_of(start.objective)
         self._compile(upper[0] / self._size, apart, level)
 
-    def solve(self, held: Array, penalty: float, watch: Watch) -> tuple[Array, float] | None:
+    def solve(self, penalty: float, watch: Watch) -> tuple[Array, float] | None:
         """The design, and the objective that the program claims for it."""
         values, low, high = (np.concatenate([each[part] for each in self._unknowns]) for part in (1, 2, 3))
-        fixed = np.flatnonzero(held)
-        low[fixed] = high[fixed] = values[fixed]
         limits = np.concatenate([np.broadcast_to(low, matrix.shape[0]) for matrix, _, low in self._rows])
         while penalty <= _STEEPEST:
             watch.check()
@@ -69,21 +68,22 @@ class Restricted:
             if not np.isfinite(found["x"]).all():
                 return None
             objective, apart = (float(each) for each in self._parts(found["x"]))
-            if P.get("m"):
-                print(
-                    "   nlp",
-                    len(values),
-                    penalty,
-                    status,
-                    self._nlp._buffer[0].stats().get("iter_count"),
-                    objective * self._size,
-                    apart,
-                    found["x"][: len(held)] * self._design_scale,
-                )
             if apart <= _APART or not status.startswith("Solve"):
                 break
             values, penalty = found["x"] if apart < 1e-3 else values, 30 * penalty
-        return found["x"][: len(held)] * self._design_scale, objective * self._size
+        space, (low, high) = self._space, self._limits
+        design, near = found["x"][: len(low)] * self._design_scale, _AJAR * space.spans * self._gates
+        design = np.where(design < low + near, space.lower, np.where(design > high - near, space.upper, design))
+        return np.where(low == high, low, design), objective * self._size
+
+    def _design_limits(self) -> tuple[Array, Array]:
+        """Whole numbers are held. A variable that opens resources stays on its bound, or else clear of it."""
+        space, design = self._space, self._start.design
+        self._gates = used_by(self._resources.open, self._resources.x) & np.isfinite(space.upper - space.lower)
+        held = space.equalities.determined_by(space.integer)
+        held |= self._gates & ((design == space.lower) | (design == space.upper))
+        inset = _AJAR * space.spans * self._gates
+        return np.where(held, design, space.lower + inset), np.where(held, design, space.upper - inset)
 
     def _unknown(self, values: Array, low: Any = -np.inf, high: Any = np.inf) -> Any:
         symbols = ca.SX.sym("w", len(values))
@@ -187,13 +187,13 @@ class Restricted:
             "jac_g": ca.Function("nlp_jac_g", [w, penalty], [g, ca.vertcat(*slopes)]),
             "hess_lag": ca.Function("nlp_hess_l", [w, penalty, weight, ca.vertcat(*duals)], [hessian]),
         }
-        push = {"mu_init": level / w.numel(), "bound_push": level**0.5 / 10, "bound_frac": level**0.5 / 10}
+        push = {"mu_init": level, "bound_push": level**0.5 / 10, "bound_frac": level**0.5 / 10}
         self._nlp = Nlp(
             w,
             penalty,
             f,
             g,
-            _OPTIONS | push | {"obj_scaling_factor": float(w.numel()), "mu_init": level} | P.get("ip", {}),
+            _OPTIONS | push | {"obj_scaling_factor": float(w.numel())},
             derivatives,
         )
         self._parts = ca.Function("parts", [w], [objective, apart])

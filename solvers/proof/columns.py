@@ -11,7 +11,7 @@ import numpy as np
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.proof.response import Verdict
 from hovtcs.solvers.symbolic.levels import depends
-from hovtcs.solvers.symbolic.resources import Offer, Resources
+from hovtcs.solvers.symbolic.resources import Offer, Resources, Values
 from hovtcs.solvers.tolerances import NEAR_ZERO, PROOF, PROOF_CAP, RULE
 
 
@@ -33,7 +33,7 @@ def prove_columns(
         return refused("a population is not spread over its columns")
     if point[: resources.count][offer.closed].any():
         return refused("a closed resource is in use")
-    errors = side_errors(resources, values.sides / resources.side_terms(values, point))
+    errors = side_errors(resources, values, point)
     if not errors.max(initial=0.0) <= PROOF:
         return refused(f"{resources.sources[errors.argmax()].name} is broken")
 
@@ -58,8 +58,9 @@ def prove_columns(
     return Verdict(fault, float(regrets.sum())), max(gap, errors.max(initial=0.0)), np.append(point, least)
 
 
-def side_errors(resources: Resources, sides: Array) -> Array:
-    """For each equality, then each pair."""
+def side_errors(resources: Resources, values: Values, point: Array) -> Array:
+    """Relative, for each equality and then each pair."""
+    sides = values.sides / resources.side_terms(values, point)
     pairs = np.minimum(sides[resources.quantities], sides[resources.gaps])
     return np.abs(np.concatenate([sides[resources.equalities], pairs]))
 

@@ -7,7 +7,7 @@ from hovtcs.solvers.follower.base import Responder
 from hovtcs.solvers.follower.response import Response, Standing
 from hovtcs.solvers.tolerances import SAME_ANSWER
 
-_DISTANCES = (0.2, 0.03, 0.07, 0.015)  # of a variable's range
+_DISTANCES = (1.0, 0.2, 0.03, 0.07, 0.015)  # of a variable's range. The first goes to its ends.
 _MOST_HOPS = 60
 _APART = 10 * SAME_ANSWER
 
@@ -18,7 +18,7 @@ def hop(
     count: int,
     descend: Callable[[int, float], Response | None],
 ) -> None:
-    """`descend` starts from the best with one of `count` variables moved, or gives None if it cannot move.
+    """`descend` starts from the best with one of `count` variables moved within its range, or gives None if it cannot move.
 
     A variable along which short hops both ways lead back to the best is left alone until the best changes.
     """
@@ -37,6 +37,6 @@ def hop(
             elsewhere = (
                 place for (place, _), end in ends.items() if end and not follower.no_worse(end, before, _APART)
             )
-            rugged = rugged if distance == _DISTANCES[0] else list(dict.fromkeys(elsewhere))
+            rugged = rugged if distance >= 0.2 else list(dict.fromkeys(elsewhere))
         else:
             return

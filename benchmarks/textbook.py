@@ -81,7 +81,7 @@ def _chromosomes_of_a_run() -> tuple[list[Any], list[tuple[Any, Any]]]:
     case = Case(Formulation(), Scenario())
     with mock.patch.object(Fitness, "__call__", recording):
         case.solve("paper-ga", seed=0)
-    reports = [case.compiled.follower.outcomes.table("report", each.design, each.state) for each in responses]
+    reports = [case.compiled.follower.table("report", each) for each in responses]
     return [each.design.tolist() for each in responses], [
         (r["hov_commuters"], r["credit_price"]) for r in reports
     ]

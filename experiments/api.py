@@ -58,7 +58,7 @@ def solve(
     jobs: int | None = None,
     out: PathLike | None = None,
 ) -> Result:
-    """The best design, or the best so far after `search_limit` seconds or Ctrl-C. `plot` and `out` are folders."""
+    """The best design, or the best after `search_limit` seconds or Ctrl-C. `plot` and `out` are folders."""
     method, seed = checked_method(method), checked_count("seed", seed)
     seconds, jobs = checked_limit(search_limit), checked_jobs(jobs)
     case = _case(scenario, overrides, model, solver)

@@ -36,7 +36,7 @@ class Compiled:
         return evaluate_design(self.follower, *self._completed(design))
 
     def observe(self, design: Mapping[str, Any]) -> dict[str, float | None] | None:
-        """Only the reports and details of the proved response, for a fit that needs many. None if there is no response."""
+        """Only the reports and details of the proved response, if there is one, for a fit that needs many."""
         space, whole = self._completed(design)
         self.follower.reset(space.helpers)
         response = self.follower.answer(whole)

@@ -243,8 +243,9 @@ class Bilevel:
         decided = len(self.columns.uses) + len(self.columns.least) if self.columns else 0
         if not self.is_program and count != len(self.follower) - decided:
             raise InputError(
-                f"`lower` has {len(self.follower) - decided} variables{' beside its columns' * bool(decided)} but "
-                f"{count} equalities and complementarity conditions. An equilibrium needs one for each variable."
+                f"`lower` has {len(self.follower) - decided} variables{' beside its columns' * bool(decided)} "
+                f"but {count} equalities and complementarity conditions. An equilibrium needs one for each "
+                "variable."
             )
         if not self.report:
             self.report = {key: v for key, v in self.follower.items() if not self.is_added(v)}

@@ -25,9 +25,10 @@ class Netted:
 class Columns:
     """Populations that spread over columns, each a bundle of resources, until none has a cheaper one.
 
-    `cheapest(costs)` gets a number for each resource, infinite for a closed one. It returns each population's
-    cheapest column of all: a list of the places of its resources, or a row of a SciPy sparse matrix. A column is
-    empty if the population has none that is open. With `netted`, it also gets the amounts.
+    `cheapest(costs)` gets a number for each resource, infinite for a closed one. It returns each
+    population's cheapest column of all: a list of the places of its resources, or a row of a SciPy sparse
+    matrix. A column is empty if the population has none that is open. With `netted`, it also
+    gets the amounts.
     """
 
     uses: Sequence[Any]  # for each resource a variable of `lower`: how much all use of it
@@ -56,8 +57,8 @@ class Columns:
             raise InputError("Columns: each of the `uses` and `least` must be a free variable of its own.")
         for variable in (each for each in own if each.ub is not None or (each.lb or 0) > 0):
             raise InputError(
-                f"Columns: {variable.name} has a bound, but the columns decide it. Limit it by a Complementarity "
-                "with a price that is part of the costs."
+                f"Columns: {variable.name} has a bound, but the columns decide it. Limit it by a "
+                "Complementarity with a price that is part of the costs."
             )
 
     @property

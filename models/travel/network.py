@@ -126,8 +126,8 @@ def scheme(m: Any, s: Any, weights: Mapping[str, float], supply: float | None) -
     needed = sum(n * weight for n, weight in zip(persons, least, strict=True))
     if not (supply := supply or needed):
         raise InputError(
-            f"By credit_weight = {s.credit_weight!r} every pair has a route that costs no credits, so the supply "
-            "would be 0. Name another column, or set credit_supply."
+            f"By credit_weight = {s.credit_weight!r} every pair has a route that costs no credits, so the "
+            "supply would be 0. Name another column, or set credit_supply."
         )
     given = [weight * supply / needed if needed else supply / m.commuters for weight in least]
     minutes = sum(n * time for n, time in zip(persons, m.free_flow_times, strict=True)) or m.commuters

@@ -53,7 +53,7 @@ class Graph:
     def trees(self, costs: Array) -> "Trees":
         if (costs < 0).any():
             raise InputError(
-                f"The link {self.arcs[costs.argmin()].name} has a negative cost, so a route could circle on it "
+                f"The link {self.arcs[int(costs.argmin())].name} has a negative cost, so a route could circle on it "
                 "for ever. Keep every link's cost at 0 or more."
             )
         best = np.lexsort((costs, self._edge_of))[self._firsts]  # of parallel arcs
@@ -97,8 +97,8 @@ def least_sums(roads: Roads, weights: Mapping[str, float]) -> list[float]:
     if lost := [pair for pair, weight in zip(roads.pairs, least, strict=True) if weight == np.inf]:
         raise InputError(
             f"There is no route for {sum(pair.persons for pair in lost):,.6g} trips, from "
-            f"{some(f'{pair.origin} to {pair.destination}' for pair in lost)}. Add the missing links, or remove "
-            "these trips." + " A route may not pass through a zone." * bool(roads.closed_to_through)
+            f"{some(f'{pair.origin} to {pair.destination}' for pair in lost)}. Add the missing links, or "
+            "remove these trips." + " A route may not pass through a zone." * bool(roads.closed_to_through)
         )
     return least.tolist()
 
@@ -111,9 +111,8 @@ class Cheapest:
     ) -> None:
         self._graph, self._pairs = Graph(roads, arcs), len(roads.pairs)
         self._ways = [[(_places(way.arcs), _places(way.own)) for way in own] for own in ways]
-        self._offsets, self._traded = (
-            (np.array(netted.offsets), np.array(netted.resources)) if netted else (np.empty(0), np.empty(0))
-        )
+        self._offsets: Array = np.array(netted.offsets if netted else ())
+        self._traded: Array = np.array(netted.resources if netted else ())
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
@@ -166,8 +165,8 @@ class Cheapest:
 class _NettedOffer:
     """Routes whose cost is a sum over arcs, plus `rate` times the size of a net amount.
 
-    That is the larger of a buyer's and a seller's cost, which are both sums. So a buyer's best route is the best
-    of all if it does buy, and likewise a seller's. Only for the other pairs must routes be searched one by one.
+    That is the larger of a buyer's and a seller's cost, which are both sums. So a buyer's best route is the
+    best of all if it does buy, and likewise a seller's. Only the other pairs are searched one by one.
     """
 
     def __init__(self, graph: Graph, arcs: tuple[Array, Array] | None, rate: float, offsets: Array) -> None:

@@ -11,19 +11,20 @@ from hovtcs.solvers.tolerances import CONVERGED, PROOF
 _MOST_STEPS = 20
 _PATIENCE = 3  # steps without progress
 _STIFFNESS = 1e-9  # since flows by column are not unique
+_PRICE_STIFFNESS = 1e-10
 _IMMOVABLE = 1e40
 _SMALL_SHARE = 1e-3  # a column with less is stiffer, so that the larger ones take up a change
 
 
-def polish(walk: Walk) -> Mix | None:
-    """The mix with the least error, if that is near rounding."""
+def polish(walk: Walk, least_steps: int = 1) -> Mix | None:
+    """The mix with the least error, if that is near rounding. A step puts what is all but 0 exactly there."""
     best, lowest, stalls = None, np.inf, 0
     for steps in range(_MOST_STEPS):
         error = max(walk.gap(walk.add_cheaper(CONVERGED * walk.usual)), walk.side_errors.max(initial=0.0))
         stalls = 0 if error < 0.5 * lowest else stalls + 1
-        if error < lowest:
+        if error < max(lowest, CONVERGED):
             best, lowest = walk.mix, error
-        if (error <= CONVERGED and steps) or stalls > _PATIENCE or not np.isfinite(error):
+        if (error <= CONVERGED and steps >= least_steps) or stalls > _PATIENCE or not np.isfinite(error):
             break
         mix, basis = walk.mix, walk.basis
         costs, moving = basis.moves @ walk.values.costs, mix.flows > 0
@@ -42,12 +43,12 @@ class ActiveSet:
         terms = resources.side_terms(walk.values, walk.point)
         relative = walk.values.sides / terms
         binds = relative[resources.gaps] < relative[resources.quantities]
-        self._weights = np.concatenate([np.ones(resources.equalities.stop), ~binds, binds])
+        held = np.concatenate([np.ones(resources.equalities.stop), ~binds, binds])
         terms[resources.equalities] = 1.0
-        self._weights /= np.maximum(terms, 1e-100)
+        self._weights = held / np.maximum(terms, 1e-100)
         # A price that the flows leave open stays where it is.
         weights = self._weights.copy()
-        weights[resources.quantities] += CONVERGED / np.maximum(terms[resources.quantities], 1e-100)
+        weights[resources.quantities] += _PRICE_STIFFNESS / np.maximum(terms[resources.quantities], 1e-100)
         sizes = walk.mix.flows + _SMALL_SHARE * walk.demands[walk.mix.owners]
         stiffness = np.where(moving, _STIFFNESS * walk.usual / sizes, _IMMOVABLE)
         self._system = System(walk.basis, walk.values, stiffness, weights)

@@ -107,11 +107,15 @@ def _polished(walk: Walk) -> Mix | None:
     """Without the columns that are far from use."""
     with contextlib.suppress(np.linalg.LinAlgError):
         walk.take(_pruned(walk))
-        if (found := polish(walk)) is None:
-            return None
-        if found is not walk.mix:
-            walk.take(found)
-        return polish(walk) if least_priced(walk) else found
+        for turn in range(3):
+            if (found := polish(walk, least_steps=turn == 0)) is None:
+                return None
+            if found is not walk.mix:
+                walk.take(found)
+            # A price that has fallen far leaves errors that were only rounding beside it.
+            if not least_priced(walk):
+                break
+        return walk.mix
     return None
 
 

@@ -17,7 +17,7 @@ _CUT_SHORT = 0.15  # the share of a step's flow that may be lost to bounds, befo
 
 
 class Interior:
-    """Flows times `slacks`, and the two sides of each pair, are kept near a falling level times their weight."""
+    """Flows times `slacks`, and each pair's two sides, are kept near a falling level times their weight."""
 
     def __init__(self, walk: Walk) -> None:
         self._walk, resources = walk, walk.resources

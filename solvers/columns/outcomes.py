@@ -1,6 +1,7 @@
 """What a state means to the leader. A state is the uses, the other variables, then the least costs."""
 
 import functools
+import math
 from typing import Any
 
 import casadi as ca
@@ -54,7 +55,7 @@ class ColumnOutcomes:
 
     def table(self, name: str, design: Array, state: Array) -> list[float | None]:
         values = self._table(name)[1](design[None], state[None])[0][0]
-        return np.where(np.isfinite(values), values + 0.0, None).tolist()  # type: ignore[call-overload]
+        return [value + 0.0 if math.isfinite(value) else None for value in values.tolist()]
 
     def report_slopes(self, design: Array, state: Array, weights: Array) -> Array:
         """Of a weighted sum of the reports, in the state."""

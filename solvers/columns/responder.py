@@ -1,11 +1,10 @@
 """The response to designs of a follower with columns: found, chosen among ties, and judged by the proof."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.bilevel import Bilevel, name_of
 from hovtcs.models.contract.rows import describe
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.solvers.backends.compiled import Array
@@ -34,7 +33,7 @@ class ColumnFollower(Responder):
     def __init__(self, problem: Bilevel, solver: str | None = None) -> None:
         if solver not in (None, NAME):
             raise InputError(
-                f"The solver {solver!r} cannot be given columns, such as a network's routes. Leave --solver out."
+                f"The solver {solver!r} cannot generate columns, such as a network's routes. Drop --solver."
             )
         self.problem, self.solver, self.resources = problem, solver, Resources(problem)
         self.outcomes, self._limits = ColumnOutcomes(self.resources), Limits(self.resources)
@@ -46,7 +45,6 @@ class ColumnFollower(Responder):
 
     def reset(self, unset: Array | None = None) -> None:
         self.solves, self._improvements, self._has_several = 0, 0, False
-        self._regrets: dict[bytes, float | None] = {}
         self._answered: Response | None = None
         self._others: list[Response] = []  # separate equilibria at its design
         self._known: dict[bytes, tuple[Response, Mix]] = {}
@@ -83,7 +81,7 @@ class ColumnFollower(Responder):
         """
         self._improvements += 1
         if self.is_large or not (self._has_several or self._improvements.bit_count() == 1):
-            return replace(response, regret=self._regrets[response.design.tobytes()])
+            return response
         fresh = self.answer(response.design)
         self._has_several |= not self.no_worse(fresh, response, SAME_ANSWER)
         return fresh
@@ -129,7 +127,11 @@ class ColumnFollower(Responder):
 
     def _described(self, source: Any) -> str:
         is_population = getattr(source, "is_variable_type", bool)()
-        return f"an open route or column for {source.name}" if is_population else describe(source)
+        return (
+            f"an open route or column for {name_of(source, self.problem.model)}"
+            if is_population
+            else describe(source)
+        )
 
     def _quickly(self, design: Array) -> Response:
         known = list(self._known.values())
@@ -139,10 +141,7 @@ class ColumnFollower(Responder):
         response, mix = self._solved(design, known[distances.argmin()][1] if known else None)
         if known and response.standing == Standing.FAILED:
             response, mix = self._solved(design, None)
-        if mix is None:
-            return response
-        self._regrets[design.tobytes()] = response.regret
-        return replace(self._kept(response, mix), regret=None)
+        return response if mix is None else self._kept(response, mix)
 
     def _kept(self, response: Response, mix: Mix) -> Response:
         """The latest few, and the best."""
@@ -171,7 +170,7 @@ class ColumnFollower(Responder):
         return self._first_proved(offer, mix, is_warm=before is not None)
 
     def _first_proved(self, offer: Offer, start: Mix, is_warm: bool) -> tuple[Response, Mix | None]:
-        failure = f"{_UNSOLVED}. A cost may be undefined, jump or fall with use here, or the conditions have no solution."
+        failure = f"{_UNSOLVED}. A cost may be undefined here, jump or fall with use; or there may be none."
         for mix in equilibrium.candidates(offer, self._layout, start, is_warm):
             if not (response := self._judged(offer, mix)).failure:
                 return response, mix

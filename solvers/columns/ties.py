@@ -11,10 +11,10 @@ from hovtcs.solvers.backends.scipy_parts import compressed
 from hovtcs.solvers.backends.sparse import Sparse, side_by_side, stacked
 from hovtcs.solvers.columns.mixes import Mix
 from hovtcs.solvers.columns.walk import Walk
-from hovtcs.solvers.tolerances import PROOF, TIE
+from hovtcs.solvers.tolerances import PROOF, RULE, TIE
 
-_NUDGE = 1e-7  # of the costs: enough to pick among tied columns, and seldom enough to pick a dearer one
-_MOST_ROUNDS = 50
+_NUDGE = 1e-7  # of a usual cost: enough to pick among tied columns, and seldom enough to pick a dearer one
+_MOST_ROUNDS, _MOST_PROGRAMS = 50, 6
 
 
 def least_priced(walk: Walk) -> bool:
@@ -72,61 +72,75 @@ def _side_limits(walk: Walk) -> tuple[Array, Array]:
 def lowest(walk: Walk, slopes: Array) -> Mix | None:
     """The mix at which a function with these `slopes` in the point is least, if that is another.
 
-    Whatever a cost depends on is held, so every such mix is an equilibrium too.
+    Whatever a cost depends on is held, so every such mix is an equilibrium too. The linear program's prices
+    then point to the tied columns that the solver had no cause to look for.
     """
-    resources, costs = walk.resources, walk.values.costs
-    count, felt = resources.count, np.bincount(resources.cost_pattern.columns, minlength=len(slopes)) > 0
-    if not (by_use := slopes[:count]).any() and not slopes[~felt].any():
-        return None
-    # Tied columns that the solver had no cause to look for.
-    nudged = costs + _NUDGE * np.abs(costs) * by_use / (np.abs(by_use).max() or 1.0)
-    columns = walk.offer.cheapest(nudged)
-    prices = walk.offer.whole(columns, np.arange(len(walk.demands))) @ nudged
-    owners = np.flatnonzero(prices < walk.mix.least(walk.whole @ nudged) - TIE * walk.usual)
-    mix = walk.mix.joined(columns[owners], owners)
+    count, felt = walk.resources.count, np.isin(np.arange(len(slopes)), walk.resources.cost_pattern.columns)
+    start = mix = _with_tied(walk, walk.mix.only(_is_tied(walk, walk.whole, walk.mix)), slopes[:count])
     whole = walk.offer.whole(mix.columns, mix.owners)
-    kept = (mix.flows > 0) | (whole @ costs - walk.least[mix.owners] <= TIE * walk.usual)
-    mix, whole = mix.only(kept), whole[kept]
-    worth, terms = whole @ by_use, abs(whole) @ np.abs(by_use)
-    if (worth - mix.least(worth)[mix.owners] <= 100 * PROOF * terms).all() and not slopes[count:][
-        ~felt[count:]
-    ].any():
+    worth, terms = whole @ slopes[:count], abs(whole) @ np.abs(slopes[:count])
+    if (worth - mix.least(worth)[mix.owners] <= RULE * terms).all() and not slopes[count:][~felt[count:]].any():
         return None
+    found = None
+    for _ in range(_MOST_PROGRAMS):
+        if (solved := _lowest_among(walk, mix, slopes, felt)) is None:
+            break
+        found, start = solved[0], mix
+        if len((mix := _with_tied(walk, mix, solved[1])).flows) == len(start.flows):
+            break
+    return found if found and not np.array_equal(found.flows, start.flows) else None
 
-    is_tied, is_free = np.bincount(mix.owners)[mix.owners] > 1, ~felt[count:]
-    tied, by_column = mix.only(is_tied), whole[is_tied].T.tocsr()
-    sides = resources.side_pattern.filled(walk.values.side_slopes)
-    is_use = np.arange(len(slopes)) < count
-    through_uses = (compressed(sides.take_columns(is_use)) @ by_column).tocoo()
-    held, populations = (
-        by_column[np.flatnonzero(felt[:count])].tocoo(),
-        np.unique(tied.owners, return_inverse=True)[1],
+
+def _is_tied(walk: Walk, whole: Any, mix: Mix) -> Array:
+    return (mix.flows > 0) | (whole @ walk.values.costs - walk.least[mix.owners] <= TIE * walk.usual)
+
+
+def _with_tied(walk: Walk, mix: Mix, worth: Array) -> Mix:
+    """With the tied columns that are lower in `worth` than any that it has."""
+    offer, costs, everyone = walk.offer, walk.values.costs, np.arange(len(walk.demands))
+    nudge = _NUDGE * walk.usual * worth / (np.abs(worth).max() or 1.0)
+    nudged = np.maximum(costs + nudge, np.minimum(costs, 0))
+    best = Mix(offer.cheapest(nudged), everyone, 0.0 * everyone, mix.others)
+    whole, known = offer.whole(best.columns, everyone), offer.whole(mix.columns, mix.owners) @ nudged
+    new = np.flatnonzero(_is_tied(walk, whole, best) & (whole @ nudged < mix.least(known) - TIE * walk.usual))
+    return mix.joined(best.columns[new], new)
+
+
+def _lowest_among(walk: Walk, mix: Mix, slopes: Array, felt: Array) -> tuple[Mix, Array] | None:
+    """With each resource's slope at the program's prices."""
+    resources, count = walk.resources, walk.resources.count
+    is_split, is_use, is_free = (
+        np.bincount(mix.owners)[mix.owners] > 1,
+        np.arange(len(felt)) < count,
+        ~felt[count:],
     )
-    matrix = stacked(
-        side_by_side(_listed(through_uses), sides.take_columns(~is_use & ~felt)),
-        _listed(held),
-        Sparse(
-            populations,
-            np.arange(len(populations)),
-            np.ones(len(populations)),
-            (populations.max(initial=-1) + 1, len(populations)),
-        ),
+    split, sides = mix.only(is_split), resources.side_pattern.filled(walk.values.side_slopes)
+    by_column = walk.offer.whole(split.columns, split.owners).T
+    of_uses = stacked(sides.take_columns(is_use), Sparse.diagonal(np.ones(count)).take(felt[:count]))
+    members = Sparse(
+        split.owners,
+        np.arange(len(split.owners)),
+        np.ones(len(split.owners)),
+        (len(walk.demands), len(split.owners)),
     )
+    of_others = sides.take_columns(~is_use & ~felt)
+    matrix = side_by_side(stacked(_listed((compressed(of_uses) @ by_column).tocoo()), members), of_others)
     low, high = (np.pad(each, (0, matrix.shape[0] - len(each))) for each in _side_limits(walk))
-    bounds = ((limit - walk.point)[count:][is_free] for limit in (resources.lower, resources.upper))
+    down, up = ((limit - walk.point)[count:][is_free] for limit in (resources.lower, resources.upper))
     found = solve_lp(
-        np.append(worth[is_tied], slopes[count:][is_free]),
+        np.append(by_column.T @ slopes[:count], slopes[count:][is_free]),
         matrix,
         (low, high),
-        (np.append(-tied.flows, next(bounds)), np.append(np.inf + tied.flows, next(bounds))),
-        np.append(walk.demands[tied.owners], np.maximum(np.abs(mix.others), 1.0)[is_free]),
+        (np.append(-split.flows, down), np.append(np.inf + split.flows, up)),
+        np.append(walk.demands[split.owners], np.maximum(np.abs(mix.others), 1.0)[is_free]),
     )
-    if found.point is None or not found.point.any():
+    if found.point is None or found.prices is None:
         return None
     flows, others = mix.flows.copy(), mix.others.copy()
-    flows[is_tied] += found.point[: len(tied.flows)]
-    others[is_free] += found.point[len(tied.flows) :]
-    return replace(mix.filled(np.maximum(flows, 0), walk.demands), others=others)
+    flows[is_split] += found.point[: len(split.flows)]
+    others[is_free] += found.point[len(split.flows) :]
+    moved = replace(mix, flows=np.maximum(flows, 0), others=others)
+    return moved, slopes[:count] + of_uses.T @ found.prices[: of_uses.shape[0]]
 
 
 def _listed(matrix: Any) -> Sparse:

@@ -25,7 +25,8 @@ class Walk:
 
     def take(self, mix: Mix, values: Values | None = None) -> None:
         """Other columns. The `values` are given if the flows are the same."""
-        self.whole, self._basis = self.offer.whole(mix.columns, mix.owners), None
+        self.whole = self.offer.whole(mix.columns, mix.owners)
+        self._basis: Basis | None = None
         self._by_resource = self.whole.T
         self.move_to(mix, values)
 

@@ -61,7 +61,7 @@ class Responder(ABC):
     @property
     @abstractmethod
     def effort(self) -> float:
-        """Roughly what a solve costs against the corridor's. A count, unlike a time, is the same on every run."""
+        """Roughly what a solve costs against the corridor's. Unlike a time, it is the same on every run."""
 
     @abstractmethod
     def table(self, name: str, response: Response) -> dict[str, float | None]:

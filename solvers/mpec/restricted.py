@@ -108,14 +108,12 @@ class Restricted:
         scales = np.maximum(self._point[own], 0.05 * (drawn[own] @ np.ones(free.sum())))
         uses[own.tolist()] = named = self._scaled(self._point[own], scales)
         self._row((_diagonal(1 / scales), named - fixed[own]), (-_diagonal(1 / scales) @ drawn[own], shares))
-        if nets is not None:
+        if netted := resources.hook.netted:
             flows = ca.SX(mix.flows)
             flows[np.flatnonzero(free).tolist()] = shares * sizes[free]
             by_use = self._offer.netted(mix.owners, np.ones(len(sizes))).T.tocsr()
             own = np.flatnonzero(np.diff(by_use.indptr))
-            scales = np.maximum(
-                self._point[own], 1e-2 * np.abs(resources.hook.netted.offsets) @ resources.demands
-            )
+            scales = np.maximum(self._point[own], 1e-2 * np.abs(netted.offsets) @ resources.demands)
             uses[own.tolist()] = named = self._scaled(self._point[own], scales)
             self._row((_diagonal(1 / scales), named - _constant(by_use[own]) @ (nets * flows)))
         others = self._point[count:]
@@ -172,7 +170,7 @@ class Restricted:
         self._row((_diagonal(1 / np.where(terms > 0, terms, 1.0)[1:]), upper[1:, :]), low=low)
 
     def _compile(self, objective: Any, apart: Any, level: float) -> None:
-        """CasADi would colour the whole Jacobian, whose full rows and columns take it a sweep for each variable."""
+        """CasADi would colour the whole Jacobian, and with full rows and columns sweep once a variable."""
         w, penalty = ca.vertcat(*(each[0] for each in self._unknowns)), ca.SX.sym("penalty")
         rows, slopes, weighted, duals, weight = [], [], 0, [], ca.SX.sym("weight")
         for matrix, parts, _ in self._rows:

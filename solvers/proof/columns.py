@@ -18,7 +18,7 @@ from hovtcs.solvers.tolerances import NEAR_ZERO, PROOF, PROOF_CAP, RULE
 def prove_columns(
     offer: Offer, columns: Any, owners: Array, flows: Array, others: Array
 ) -> tuple[Verdict, float, Array]:
-    """With the largest relative error, and the state: the uses, the `others`, then each population's least cost."""
+    """With the largest relative error, and the state: the uses, the `others`, then the least costs."""
     resources, demands, whole = offer.resources, offer.resources.demands, offer.whole(columns, owners)
     point = np.concatenate([whole.T @ flows, others])
     values = resources.at(offer.design, point)

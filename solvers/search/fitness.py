@@ -102,14 +102,12 @@ class Fitness:
 
     def _with_best_proved(self, responses: list[Response]) -> list[Response]:
         """No design becomes the best without the proof."""
+        proved = set[int]()
         while responses:
             place = min(range(len(responses)), key=lambda i: responses[i].rank)
             leader = responses[place]
-            if (
-                leader.standing != Standing.FEASIBLE
-                or leader.regret is not None
-                or leader.rank >= self.best.rank
-            ):
+            if leader.standing != Standing.FEASIBLE or place in proved or leader.rank >= self.best.rank:
                 break
             responses[place] = self.follower.proved(leader)
+            proved.add(place)
         return responses

@@ -18,7 +18,7 @@ def hop(
     count: int,
     descend: Callable[[int, float], Response | None],
 ) -> None:
-    """`descend` starts from the best with one of `count` variables moved within its range, or gives None if it cannot move.
+    """`descend` starts from the best with one of `count` variables moved, or gives None if that has no room.
 
     A variable along which short hops both ways lead back to the best is left alone until the best changes.
     """

@@ -61,7 +61,7 @@ def _from_geojson(source: Source) -> Places:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, StopIteration, RecursionError):
         raise InputError(
-            f"{source.path} is no GeoJSON of nodes. Each feature must be a point with the property id or node_id."
+            f"{source.path} is no GeoJSON of nodes. Each feature must be a point with an id or node_id."
         ) from None
     code = re.search(r"EPSG:+(\d+)", json.dumps(whole.get("crs")))
     return Places(points, int(code[1]) if code else None)

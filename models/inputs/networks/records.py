@@ -96,6 +96,7 @@ class Trips:
             )
         if not persons:
             return
+        origin, destination = (plain_id(zone) if "." in zone else zone for zone in (origin, destination))
         if (origin, destination) in self.persons:
             self._repeated.append(f"{origin} to {destination}")
         self.persons[origin, destination] = self.persons.get((origin, destination), 0.0) + persons

@@ -84,15 +84,13 @@ def anchored(kind: type[Scenario], values: Mapping[str, Any], home: Path) -> dic
 
 
 def named_from(home: Path, name: str) -> str:
-    """How a file in the folder `home` would name this one."""
+    """How a file in the folder `home` would name this one: by a relative path, unless they share no folder."""
+    path, home = Path(name).resolve(), home.resolve()
     try:
-        return (
-            name
-            if os.path.isabs(name)
-            else Path(os.path.relpath(os.path.realpath(name), home.resolve())).as_posix()
-        )
+        is_near = Path(os.path.commonpath([path, home])) != Path(path.anchor)
+        return Path(os.path.relpath(path, home)).as_posix() if is_near else str(path)
     except ValueError:
-        return os.path.abspath(name)  # on another drive
+        return str(path)  # on another drive
 
 
 def _source(path: Path, files: Mapping[str, bytes]) -> Source:

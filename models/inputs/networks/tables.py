@@ -14,7 +14,10 @@ from hovtcs.models.inputs.sheets import read_sheet
 _EMPTY = {"", "nan", "na", "n/a", "null", "none", "```", "```csv"}
 _HEAD = 50
 # Numbers that can be read in only one way, and so show the file's decimal mark.
-_SHOWS = {mark: re.compile(rf"[+-]?(\d*[{mark}](\d{{1,2}}|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+)") for mark in ".,"}
+_SHOWS = {
+    mark: re.compile(rf"[+-]?([\d{other}' ]*[{mark}](\d{{1,2}}|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+)")
+    for mark, other in (".,", ",.")
+}
 
 
 class Table:

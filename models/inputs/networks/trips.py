@@ -1,7 +1,9 @@
 """Trips from a TNTP file, a long or square table, or an OMX file."""
 
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
@@ -62,8 +64,9 @@ def _from_square(table: Table) -> Trips:
     has_corner = zones is header or not header[0].replace(".", "").strip("0").isdecimal()
     if not (named and origins and has_corner) or (len(named) == 2 < len(origins)) or not all(origins):
         raise InputError(
-            f"{table.path} is no table of trips. Give it the header origin,destination,trips; or make it square, "
-            "with the destinations across the first row, after an empty cell, and the origins down the first column."
+            f"{table.path} is no table of trips. Give it the header origin,destination,trips; or make it "
+            "square, with the destinations across the first row, after an empty cell, and the origins down the "
+            "first column."
         )
     for names in (names for names in (named, origins) if len(set(names)) < len(names)):
         repeated = next(name for name in names if names.count(name) > 1)
@@ -92,18 +95,18 @@ def _from_omx(source: Source, chosen: str | None) -> Trips:
         raise InputError(
             'OMX files need openmatrix. In the project\'s folder, run: pip install ".[omx]"'
         ) from None
-    image = {"driver": "H5FD_CORE", "driver_core_image": source.data, "driver_core_backing_store": 0}
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            openmatrix.open_file(source.sha256, "r", **image) as file,
-        ):
-            tables = {node.name: node for node in file.list_nodes("/data")}
-            matrix = tables[_one_of(chosen, list(tables), (), str(source.path), "matrix")]
-            if len(matrix.shape) != 2 or not matrix.shape[0] == matrix.shape[1] <= MAX_ZONES:
-                raise InputError(f"{source.path}: the matrix must be square, with at most {MAX_ZONES:,} zones.")
-            lookups = {n.name: n[:].tolist() for n in file.list_nodes("/lookup")} if "/lookup" in file else {}
-            values = matrix[:].astype(float)
+        # From a copy, since on a cluster's worker only its bytes have arrived.
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+            (copy := Path(folder, "trips.omx")).write_bytes(source.data)
+            with openmatrix.open_file(str(copy), "r") as file:
+                matrix = file[_one_of(chosen, list(file.list_matrices()), (), str(source.path), "matrix")]
+                if len(matrix.shape) != 2 or not matrix.shape[0] == matrix.shape[1] <= MAX_ZONES:
+                    raise InputError(
+                        f"{source.path}: the matrix must be square, of at most {MAX_ZONES:,} zones."
+                    )
+                lookups = {name: list(file.map_entries(name)) for name in file.list_mappings()}
+                values = matrix[:].astype(float)
     except InputError:
         raise
     except Exception:

@@ -53,8 +53,8 @@ class Graph:
     def trees(self, costs: Array) -> "Trees":
         if (costs < 0).any():
             raise InputError(
-                f"The link {self.arcs[int(costs.argmin())].name} has a negative cost, so a route could circle on it "
-                "for ever. Keep every link's cost at 0 or more."
+                f"The link {self.arcs[int(costs.argmin())].name} has a negative cost, so a route could circle "
+                "on it for ever. Keep every link's cost at 0 or more."
             )
         best = np.lexsort((costs, self._edge_of))[self._firsts]  # of parallel arcs
         matrix = csr_array((costs[best], *self._pattern), shape=(self.size, self.size))

@@ -87,7 +87,8 @@ def experiment(folder):
     folder.mkdir()
     TWO_ROADS.write(folder)
     (folder / "e.toml").write_text(
-        '[scenario]\nnetwork = "net.tntp"\ntrips = "trips.tntp"\npolicy = "general"\n[grid]\ntrips_scale = [1, 2]\n'
+        '[scenario]\nnetwork = "net.tntp"\ntrips = "trips.tntp"\npolicy = "general"\n'
+        "[grid]\ntrips_scale = [1, 2]\n"
     )
     return folder / "e.toml"
 

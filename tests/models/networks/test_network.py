@@ -239,7 +239,8 @@ def test_keys_that_the_links_replace_are_warned_of(tmp_path):
 
 def test_a_formulations_own_keys_win_over_the_networks(formulation):
     path = formulation(
-        "low.y = Var()\nlow.cost = Objective(expr=(low.y - s.budget * s.nodes) ** 2)\nup.goal = Objective(expr=low.y)",
+        "low.y = Var()\nlow.cost = Objective(expr=(low.y - s.budget * s.nodes) ** 2)\n"
+        "up.goal = Objective(expr=low.y)",
         'PARAMETERS = {"budget": -2.0, "nodes": 3, "network": "grid", "trips": 1.0}',
     )
     result = evaluate({"nodes": 4, "network": "ring"}, model=path)

@@ -9,7 +9,7 @@ from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import outside, processes, searches, sizes, textbook  # noqa: E402
+from benchmarks import networks, outside, processes, searches, sizes, textbook  # noqa: E402
 
 PARTS: dict[str, Any] = {
     "textbook": textbook.against_textbook_and_numpy,
@@ -26,6 +26,9 @@ OUTSIDE_PARTS = {
     "small": outside.small_models,
     "large": outside.large_models,
     "twenty": outside.twenty_links,
+    "answers": networks.answers,
+    "roads": networks.speed,
+    "cities": networks.commands,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

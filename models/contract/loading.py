@@ -1,6 +1,6 @@
 """A solution by the names of a model's components, and putting one into a model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pyomo.environ as pyo
@@ -32,17 +32,23 @@ def duals_of(problem: Bilevel, priced: list[tuple[Row, float]]) -> dict[str, flo
     return duals
 
 
-def family_of(component: Any) -> tuple[str, list[Any], list[str]]:
-    """Its name without indices; its indices, with those of the blocks around it; and their sets' names."""
-    names, indices, sets = list[str](), list[Any](), list[str]()
+def family_of(members: Sequence[Any]) -> tuple[str, list[list[Any]], list[str]]:
+    """Of one component's members: its name, their indices after those of the blocks around it, and the sets."""
+    component, outer = members[0], list[Any]()
+    names, sets = list[str](), list[str]()
     while component.parent_block() is not None:
-        parent, index = component.parent_component(), component.index()
+        parent, own = component.parent_component(), _index(component)
         names.insert(0, parent.local_name)
         if parent.is_indexed():
-            own = list(index) if isinstance(index, tuple) else [index]
-            indices[:0], sets[:0] = own, (list(_set_names(parent.index_set())) + [""] * len(own))[: len(own)]
+            outer[:0] = own * (component is not members[0])
+            sets[:0] = (list(_set_names(parent.index_set())) + [""] * len(own))[: len(own)]
         component = component.parent_block()
-    return ".".join(names), indices, sets
+    return ".".join(names), [outer + _index(each) for each in members], sets
+
+
+def _index(component: Any) -> list[Any]:
+    index = component.index()
+    return list(index) if isinstance(index, tuple) else [index] * component.parent_component().is_indexed()
 
 
 def _set_names(index_set: Any) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Pyomo expressions as CasADi expressions."""
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable
@@ -17,17 +18,27 @@ _FUNCTIONS = (
     "exp", "log", "log10", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",
     "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "floor", "ceil",
 )  # fmt: skip
-_OPERATORS: tuple[tuple[type, Callable[..., Any]], ...] = (
-    (nodes.SumExpression, lambda *terms: sum(terms[1:], terms[0]) if terms else ca.SX(0)),
-    (nodes.NPV_SumExpression, lambda *terms: sum(terms[1:], terms[0])),
-    (nodes.ProductExpression, operator.mul),
-    (nodes.DivisionExpression, operator.truediv),
-    (nodes.PowExpression, operator.pow),
+# Seven times as fast as the operators, which search CasADi's overloads on each call.
+_add, _times, _over, _power = (
+    functools.partial(ca.SX.binary, code) for code in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_POW)
+)
+_OPERATORS: tuple[tuple[Any, Callable[..., Any]], ...] = (
+    (
+        (nodes.SumExpression, nodes.NPV_SumExpression),
+        lambda *terms: functools.reduce(_add, terms or [ca.SX(0)]),
+    ),
+    (nodes.ProductExpression, _times),
+    (nodes.DivisionExpression, _over),
+    (nodes.PowExpression, _power),
     (nodes.NegationExpression, operator.neg),
-    (nodes.AbsExpression, ca.fabs),
     (nodes.Expr_ifExpression, ca.if_else),
     (nodes.EqualityExpression, ca.eq),
 )
+
+
+@functools.cache
+def _operator(kind: type) -> Callable[..., Any] | None:
+    return next((apply for kinds, apply in _OPERATORS if issubclass(kind, kinds)), None)
 
 
 class Translator(nodes.StreamBasedExpressionVisitor):
@@ -50,9 +61,9 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         return self.walk_expression(expression)
 
     def symbol(self, leaf: Any) -> Any:
-        if leaf not in self.symbols:
-            self.symbols[leaf] = ca.SX.sym(f"v{len(self.symbols)}")
-        return self.symbols[leaf]
+        if id(leaf) not in self._done:
+            self._done[id(leaf)] = self.symbols[leaf] = ca.SX.sym(f"v{len(self.symbols)}")
+        return self._done[id(leaf)]
 
     def vector(self, leaves: Iterable[Any]) -> Any:
         return column(self.symbol(leaf) for leaf in leaves)
@@ -72,7 +83,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
             return True, None
         is_variable = child.is_variable_type()
         is_data = child.fixed if is_variable else child.is_parameter_type()
-        if (not self._freeze or child in self.symbols) if is_data else is_variable:
+        if not self._freeze if is_data else is_variable:
             return False, self.symbol(child)
         number = pyo.value(child, exception=False)
         if number is None:
@@ -80,19 +91,19 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         return False, ca.SX(float(number))
 
     def exitNode(self, node: Any, args: list[Any]) -> Any:
+        if apply := _operator(type(node)):
+            return apply(*args)
         if node.is_named_expression_type():
             self.named.append(node)
             self._done[id(node)] = args[0]
             return args[0]
         if isinstance(node, nodes.AbsExpression):
             self.kinks.append((args[0], node, self._owner))
-        elif isinstance(node, nodes.InequalityExpression | nodes.RangedExpression):
+            return ca.fabs(args[0])
+        if isinstance(node, nodes.InequalityExpression | nodes.RangedExpression):
             self.kinks += [(high - low, node, self._owner) for low, high in itertools.pairwise(args)]
         elif isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
             self.kinks.append((ca.sin(ca.pi * args[0]), node, self._owner))
-        for kind, apply in _OPERATORS:
-            if isinstance(node, kind):
-                return apply(*args)
         if isinstance(node, nodes.UnaryFunctionExpression) and node.getname() in _FUNCTIONS:
             return getattr(ca, node.getname())(args[0])
         if isinstance(node, nodes.InequalityExpression):

@@ -1,5 +1,6 @@
 """All of a response by the names in the model, for loading it back and for tables."""
 
+import itertools
 from typing import Any
 
 import pyomo.environ as pyo
@@ -24,10 +25,13 @@ def detail_of(follower: Responder, response: Response, results: dict[str, float 
         if getattr(each, "ctype", None) is pyo.Expression
     ]
     families: dict[str, dict[str, list[Any]]] = {}
-    for component, value in (*own, *reported, *follower.details(response)):
-        name, index, sets = family_of(component)
+    for _, members in itertools.groupby(
+        (*own, *reported, *follower.details(response)), lambda each: id(each[0].parent_component())
+    ):
+        components, numbers_of = zip(*members, strict=True)
+        name, indices, sets = family_of(components)
         family = families.setdefault(name, {"sets": sets, "indices": [], "values": []})
-        family["indices"].append(index)
-        family["values"].append(value)
+        family["indices"] += indices
+        family["values"] += numbers_of
     values = {variable.name: value for variable, value in own}
     return {"values": values, "duals": duals_of(problem, priced), "families": families}

@@ -37,6 +37,8 @@ def read_folder(source: Source, setting: Callable[[str], Any]) -> Network:
     speed = unit_of(setting("speed_unit") or config.get("speed"), METRES_A_MINUTE, "speed_unit", source.path)
     nodes = _Nodes(Table(source.part("node.csv")))
     reader = _Links(table, nodes, _car_uses(source), METRES[length] / METRES_A_MINUTE[speed], setting)
+    if not reader.links:
+        raise InputError(f"{table.path} has no link that is open to cars. Check its rows and allowed_uses.")
     require_few_links(table.path, len(reader.links))
     code = re.search(r"\d{4,6}", config.get("crs", ""))
     places = Places(

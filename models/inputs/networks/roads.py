@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from hovtcs.models.inputs.cells import tidy
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 from hovtcs.models.inputs.networks import gmns, tntp
 from hovtcs.models.inputs.networks.places import read_places
@@ -47,7 +48,7 @@ class Roads:
 
     def find(self, name: str) -> list[Link]:
         """By id, or all from one node to another as tail-head. An undirected link's id gives both ways."""
-        by_id, by_ends = (table.get(name.strip()) for table in self._spellings)
+        by_id, by_ends = (table.get(name.strip()) or table.get(tidy(name)) for table in self._spellings)
         if by_id and by_ends and not set(by_id) <= set(by_ends) and not set(by_ends) <= set(by_id):
             raise InputError(f"{brief(name)} is one link's id and another's ends. Name it the other way.")
         if not (found := by_id or by_ends):

@@ -13,6 +13,7 @@ from hovtcs.models.inputs.sheets import read_sheet
 
 _EMPTY = {"", "nan", "na", "n/a", "null", "none", "```", "```csv"}
 _HEAD = 50
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 # Numbers that can be read in only one way, and so show the file's decimal mark.
 _SHOWS = {
     mark: re.compile(rf"[+-]?([\d{other}' ]*[{mark}](\d{{1,2}}|\d{{4,}})|(0|\d{{4,}})[{mark}]\d+)")
@@ -27,14 +28,11 @@ class Table:
         self.path = source.path
         sheet = read_sheet(source.path, None, _clean_cells, source.data)
         texts = ((number, [_text(cell) for cell in cells]) for number, cells in enumerate(sheet.rows, 1))
-        self.rows = [
-            (number, cells)
-            for number, cells in texts
-            if any(cells) and not cells[0].startswith(("#", "```", "sep="))
-        ]
+        self.rows = [(number, cells) for number, cells in texts if any(cells) and not _is_comment(cells)]
         if not self.rows:
             raise InputError(f"{self.path} is empty. Was it saved?")
-        self._mark = "." if sheet.point_is_decimal or source.data.startswith(b"PK") else self._shown_mark()
+        self._shown = self._shown_mark()
+        self._mark = "." if sheet.point_is_decimal or source.data.startswith(b"PK") else self._shown
         self.header: list[str] = []
 
     def find_header(self, *needed: Sequence[str]) -> bool:
@@ -78,6 +76,8 @@ class Table:
     def number(self, text: str, place: str, what: str) -> float:
         if self._mark == ",":
             text = text.translate(str.maketrans(",.", ".,"))
+        if self._shown and self._shown == self._mark and _THOUSANDS.fullmatch(text):
+            text = text.replace(",", "")
         return read_number(text, place, what, self._mark is not None)
 
     def _shown_mark(self) -> str | None:
@@ -101,6 +101,11 @@ def read_number(text: str, place: str, what: str, point_is_decimal: bool = True)
 
 def is_empty(text: str) -> bool:
     return text.lower() in _EMPTY
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's #N/A is none, and nor is an id such as #12."""
+    return cells[0].startswith(("# ", "```", "sep=")) or (cells[0].startswith("#") and not any(cells[1:]))
 
 
 def _text(cell: Any) -> str:

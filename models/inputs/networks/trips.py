@@ -61,7 +61,8 @@ def _from_square(table: Table) -> Trips:
     # R leaves out the corner.
     zones = header if header[0] and len(header) + 1 == len(rows[0][1] if rows else ()) else header[1:]
     named = [plain_id(zone) for zone in zones if zone and folded(zone) not in _TOTALS]
-    has_corner = zones is header or not header[0].replace(".", "").strip("0").isdecimal()
+    has_corner = zones is header or not plain_id(header[0]).isdecimal()
+    has_corner |= plain_id(header[0]) == "0" and set(named) == set(origins)
     if not (named and origins and has_corner) or (len(named) == 2 < len(origins)) or not all(origins):
         raise InputError(
             f"{table.path} is no table of trips. Give it the header origin,destination,trips; or make it "

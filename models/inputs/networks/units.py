@@ -51,7 +51,8 @@ def doubt_lengths(
         "times the straight line between its ends."
     )
     if others := [f'length_unit = "{name}"' for name in METRES if fits(name)]:
-        said += f" They would fit with {' or '.join(others)}."
+        said += f" They would fit with {' or '.join(others)}"
+        said += ", whichever the coordinates are in." if len(others) > 1 else "."
     if others and not is_confirmed and not 1 / 3 < off < 3:
         raise InputError(f"{said} Set the right one in the scenario.")
     return [f"{said} Check length_unit."]

@@ -13,10 +13,18 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.networks.roads import Roads, roads_of
-from hovtcs.models.inputs.scenario import GaSettings, Scenario
+from hovtcs.models.inputs.scenario import NETWORK_KEYS, GaSettings, Scenario
 from hovtcs.models.inputs.settings import make_scenario
 from hovtcs.solvers.api import Compiled, Watch
 from hovtcs.solvers.result import Result
+
+_OWN = "or every class or carpool size has its own"
+_UNLESS = dict.fromkeys(NETWORK_KEYS, "at least for this policy and these files") | {
+    "budget": "or no corridor has a cost, or the policy has no lanes",
+    **dict.fromkeys(
+        ("commuters", "capacity", "free_flow_time", "bpr_alpha", "bpr_beta"), "or a network's files replace it"
+    ),
+}
 
 
 class Case:
@@ -78,7 +86,6 @@ def _rebuilt(shipped: dict[str, Any], keys: dict[str, Any]) -> Bilevel:
 
 def unread_warnings(keys: list[str]) -> list[str]:
     return [
-        f"Setting '{key}' has no effect: the formulation never reads it, or every class or carpool size "
-        "has its own."
+        f"Setting '{key}' has no effect: the formulation never reads it, {_UNLESS.get(key, _OWN)}."
         for key in keys
     ]

@@ -307,13 +307,15 @@ def add_detail(m: Any, s: Any) -> None:
     def taking(k: str, w: Any, mode: str) -> Any:
         return sum(low.takers[k, o, *w] for o in m.open_to[k] if m.modes[o].mode == mode)
 
+    def own_credits(k: str, w: Any) -> Any:
+        """In minutes. They are worth the same whatever a person chooses, so `least_cost` leaves them out."""
+        return 60 / m.groups[k].value_of_time * m.given[w] * low.price if s.policy == "credits" else 0
+
     def cost(k: str, w: Any) -> Any:
         # The marginal person's, less what the keener ones save on it.
         saved = sum(m.extra[k, o][1] / 2 * low.takers[k, o, *w] ** 2 for o in m.open_to[k] if o != "solo")
-        money = m.groups[k].value_of_time / 60 * (low.least_cost[k, *w] - saved / m.persons[k, *w] ** 2)
-        return money - (
-            low.price * m.given[w] if s.policy == "credits" else m.upper.refund * int(k in receiving)
-        )
+        minutes = out.pair_least_minutes[k, *w] - saved / m.persons[k, *w] ** 2
+        return m.groups[k].value_of_time / 60 * minutes - m.upper.refund * int(k in receiving)
 
     add("link_cars", m.link, lambda link: both(link, lambda *a: low.cars[a]))
     add("link_persons", m.link, lambda link: both(link, riders))
@@ -327,5 +329,5 @@ def add_detail(m: Any, s: Any) -> None:
     add("pair_carpoolers", m.population, lambda k, *w: taking(k, w, "carpool"))
     if "outside" in m.modes:
         add("pair_outside", m.population, lambda k, *w: taking(k, w, "outside"))
-    add("pair_least_minutes", m.population, lambda *i: low.least_cost[i])
+    add("pair_least_minutes", m.population, lambda k, *w: low.least_cost[k, *w] - own_credits(k, w))
     add("pair_cost", m.population, lambda k, *w: cost(k, w))

@@ -61,7 +61,7 @@ class Plan:
 
     @property
     def digests(self) -> dict[str, str]:
-        return {name: source.sha256 for name, source in self.data.items()}
+        return dict(each for name, source in self.data.items() for each in source.digests(name).items())
 
     @cached_property
     def searches(self) -> list[tuple[str, int | None]]:

@@ -119,7 +119,7 @@ class Store:
                 raise InputError(f"{self.folder} was written by a newer hovtcs. Upgrade to resume it.")
             inputs, formulation, versions = stored["inputs"], stored["formulation"], stored["versions"]
             changed = [key for key, value in self._plan.inputs().items() if inputs[key] != value]
-            file, digest = formulation["file"], formulation["sha256"]
+            file, digest, data = formulation["file"], formulation["sha256"], dict(stored.get("data", {}))
         except InputError:
             raise
         except (ValueError, LookupError, TypeError):
@@ -128,9 +128,7 @@ class Store:
             raise InputError(
                 f"{self.folder} holds another experiment: it differs in {', '.join(changed)}. {remedy}"
             )
-        for name in (
-            name for name, digest in self._plan.digests.items() if stored.get("data", {}).get(name) != digest
-        ):
+        for name, _ in sorted(set(self._plan.digests.items()) ^ set(data.items())):
             raise InputError(f"{self.folder} was made with other data: {name} has changed since. {remedy}")
         ours = self._plan.formulation
         # The built-in formulations may change their text from release to release, but not their meaning.

@@ -89,8 +89,9 @@ def _at_its_link(row: Row, roads: Roads) -> Row:
         links = roads.find(places.get("link") or f"{places.get('tail')}-{places.get('head')}")
     except InputError as error:
         raise InputError(f"{row.place}: {error}") from None
-    if len(links) > 1 and not (links := [each for each in links if each.name == places.get("link")]):
-        raise InputError(f"{row.place} names several links. Name one, as the column link of links.csv does.")
+    if len(links) > 1:
+        names = ", ".join(each.id if each.name == f"{each.tail}-{each.head}" else each.name for each in links)
+        raise InputError(f"{row.place} names several links, and a count is of one. Write one of: {names}.")
     for key, name in _ON_A_LINK.items():
         for ending in (ending for ending in ("", _ERROR) if key + ending in values):
             values[name.format(links[0].name) + ending] = values.pop(key + ending)

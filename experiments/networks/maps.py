@@ -52,7 +52,7 @@ class Maps:
         top = max(1.0, math.ceil(2 * np.percentile(loads, 98)) / 2)
         with self._map("load") as drawn:
             lines = self._draw(drawn, cars, loads, _LOADS, Normalize(0, top), "cars")
-            self._bar(drawn, lines, "Cars over capacity", "max" if loads.max() > top else "neither")
+            self._bar(drawn, lines, "Load: cars ÷ capacity", "max" if loads.max() > top else "neither")
         return drawn.png
 
     def change(self, links: list[Row]) -> Path:
@@ -115,7 +115,11 @@ class Maps:
     def _draw(self, drawn: Chart, sizes: Any, values: Any, colours: Any, norm: Any, unit: str) -> Any:
         widths = 0.45 + self._widest * sizes / (sizes.max() or 1.0)
         lines, order = list(self._lines.values()), np.argsort(sizes, kind="stable")
-        shifted = [lines[i] + _to_the_right(lines[i]) * (widths[i] / 2 + 0.25) * self._per_point for i in order]
+        offsets, taken = np.zeros(len(lines)), dict[tuple[str, str], float]()
+        for place, link in enumerate(self._lines):  # parallel links lie side by side
+            taken[link.tail, link.head] = taken.get((link.tail, link.head), 0.0) + widths[place] + 0.3
+            offsets[place] = (taken[link.tail, link.head] - widths[place] / 2) * self._per_point
+        shifted = [lines[i] + _to_the_right(lines[i]) * offsets[i] for i in order]
         drawn_lines = LineCollection(
             shifted, linewidths=widths[order], array=values[order], cmap=colours, norm=norm
         )
@@ -123,7 +127,8 @@ class Maps:
         drawn.label(
             drawn.axes.plot([], [], color="#777777", linewidth=widths.max())[0], f"{sizes.max():,.0f} {unit}"
         )
-        nodes = self._roads.places.points
+        ends = {end for link in self._lines for end in (link.tail, link.head)}
+        nodes = {node: point for node, point in self._roads.places.points.items() if node in ends}
         for node, point in nodes.items() if len(nodes) <= _MOST_NAMED else ():
             box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "#777777", "linewidth": 0.5}
             drawn.axes.text(

@@ -107,7 +107,11 @@ def _sections(
     sections = [Section("Warnings", result.warnings)] * bool(result.warnings)
     if result.design:
         sections.append(Section("The design", table=_values(result, None, result.design), text_columns=(0, 1)))
-    figures = [(maps.load(tables.links), "Load. The wider a link, the more cars it carries.")] if maps else []
+    figures = (
+        [(maps.load(tables.links), "Load. Traffic keeps to the right, and a wider link carries more.")]
+        if maps
+        else []
+    )
     if maps and baseline:
         figures.append((maps.change(tables.links), "The change against no policy. Blue links lose cars."))
     key, heading = ("cars_change", "change most") if baseline else ("load", "are most loaded")

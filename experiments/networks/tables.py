@@ -44,7 +44,13 @@ def _links(roads: Roads, result: Result, baseline: Result | None) -> list[Row]:
     corridors = {link: corridor.name for corridor in roads.corridors for link in corridor.links}
     rows = []
     for link in roads.links:
-        row: Row = {"link": link.name, "tail": link.tail, "head": link.head, "corridor": corridors.get(link)}
+        row: Row = {
+            "link": link.name,
+            "link_id": link.id,
+            "tail": link.tail,
+            "head": link.head,
+            "corridor": corridors.get(link),
+        }
         row |= {key: link[key] for key in ("capacity", "length", "free_flow_time")} | now.get((link.name,), {})
         for key in ("cars", "time") if baseline else ():
             row[f"{key}_no_policy"] = old = before.get((link.name,), {}).get(key)

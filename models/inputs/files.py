@@ -75,6 +75,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f'{path} is not valid TOML: {error}. Write lines such as capacity = 6000 or policy = "hov".'
-        ) from None
+        remedy = 'Write lines such as capacity = 6000 or policy = "hov".'
+        if "\\" in text and ("\\" in str(error) or "hex value" in str(error)):
+            remedy = "Write a path with /, or in single quotes."
+        raise InputError(f"{path} is not valid TOML: {error}. {remedy}") from None

@@ -134,6 +134,8 @@ def _explain(first: Any, errors: list[Any]) -> str:
     if error["type"] == "extra_forbidden":
         tables: dict[str, Any] = {"carpools": CarpoolKeys, "corridors": CorridorKeys}
         table = tables.get(place[0], ClassKeys)
+        if place[-1] in Scenario.model_fields:
+            return f"Unknown key '{key}'. If it is the scenario's, move it above the first [[{place[0]}]]."
         return f"Unknown key '{key}'. {suggestion(place[-1], table.model_fields)}"
     if error["type"] == "missing":
         return f"'{key}' is missing. Add it."

@@ -4,6 +4,7 @@ A population's flow moves between its largest column and the rest, so one with a
 a population has to itself is solved for in small blocks. Only the variables that all share are left to factor.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from hovtcs.solvers.columns.mixes import Mix
 from hovtcs.solvers.symbolic.resources import Resources, Values
 
 _LARGEST_DENSE = 200
+_WEAK = 0.5  # the feedback, summed, of the variables that are swept. Below 1 the sweeps converge.
+_MOST_SWEEPS = 30
 _FULL_ENOUGH = 0.02  # the share of nonzeros from which a dense factoring is faster
 
 
@@ -171,21 +174,30 @@ def _factored(direct: Any, feedback: Any) -> Callable[[Array], Array]:
     if size <= _LARGEST_DENSE:
         return _dense(direct.toarray() - feedback.toarray())
     matrix = (direct - feedback).tocsr()
-    # A variable that nothing feeds back into, or that feeds back into nothing, needs no factoring.
-    core = np.flatnonzero((np.diff(matrix.indptr) != 1) & (np.bincount(matrix.indices, minlength=size) != 1))
-    diagonal, inner = matrix.diagonal(), matrix[core][:, core]
-    is_plain = np.isin(np.arange(size), core, invert=True)
-    if (diagonal[is_plain] == 0).any():
-        core, inner, is_plain = np.arange(size), matrix, np.zeros(size, dtype=bool)
-    given = is_plain & (np.diff(matrix.indptr) == 1)
-    solve_core = _dense(inner.toarray()) if inner.nnz >= _FULL_ENOUGH * len(core) ** 2 else _sparse(inner)
+    diagonal, strengths = matrix.diagonal(), np.abs(feedback.diagonal() / direct.diagonal())
+    # Most variables barely feed back into themselves. Sweeps solve for those, and only the rest are factored.
+    order = np.argsort(strengths)
+    is_weak = np.isin(np.arange(size), order[np.cumsum(strengths[order]) <= _WEAK])
+    core = np.flatnonzero(~is_weak)
+    solve_core, whole = _whole(matrix[core][:, core]), functools.cache(lambda: _whole(matrix))
 
     def solve(targets: Array) -> Array:
-        solved = np.where(given, targets / diagonal, 0.0)
-        solved[core] = solve_core((targets - matrix @ solved)[core])
-        return np.where(is_plain & ~given, (targets - matrix @ solved) / diagonal, solved)
+        solved, last = np.where(is_weak, targets / diagonal, 0.0), np.inf
+        for _ in range(_MOST_SWEEPS):
+            before = solved.copy()
+            solved[core] += solve_core((targets - matrix @ solved)[core])
+            solved += np.where(is_weak, (targets - matrix @ solved) / diagonal, 0.0)
+            change = np.abs(solved - before).max() / (np.abs(solved).max() or 1.0)
+            if change <= 1e-10 or (last / 2 < change <= 1e-4):  # where rounding is all that is left
+                return solved
+            last = change
+        return whole()(targets)
 
     return solve
+
+
+def _whole(matrix: Any) -> Callable[[Array], Array]:
+    return _dense(matrix.toarray()) if matrix.nnz >= _FULL_ENOUGH * matrix.shape[0] ** 2 else _sparse(matrix)
 
 
 def _dense(matrix: Array) -> Callable[[Array], Array]:

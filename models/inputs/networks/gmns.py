@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -23,6 +23,9 @@ from hovtcs.models.inputs.networks.tables import Table, is_empty
 from hovtcs.models.inputs.networks.units import METRES, METRES_A_MINUTE, doubt_lengths, unit_of
 
 _CARS = {"all", "any", "auto", "automobile", "car", "cars", "drive", "motor_vehicle", "sov", "vehicle"}
+_NO_CARS = re.compile(r"walk|ped|foot|bi(ke|cycle)|bus|transit|rail|tram|truck|hov|taxi|none|parking|shoulder")
+_TIME, _B, _POWER = ("free_flow_time", "vdf_fftt"), ("vdf_alpha", "bpr_alpha"), ("vdf_beta", "bpr_beta")
+_DELAY = re.compile(r"(vdf_|bpr_)?(alpha|beta|fftt)\w{0,3}|b|power")
 _TRUTH = {"true": True, "t": True, "yes": True, "1": True, "false": False, "f": False, "no": False, "0": False}
 
 
@@ -33,8 +36,13 @@ def read_folder(source: Source, setting: Callable[[str], Any]) -> Network:
     config, table = _config(source), Table(source.part("link.csv"))
     table.require_header(["from_node_id"], ["to_node_id"])
     require_few_links(table.path, len(table.rows))
-    length = unit_of(setting("length_unit") or config.get("long_length"), METRES, "length_unit", source.path)
-    speed = unit_of(setting("speed_unit") or config.get("speed"), METRES_A_MINUTE, "speed_unit", source.path)
+    length, speed = (
+        unit_of(setting(key) or config.get(column), units, key, key if setting(key) else str(source.path))
+        for key, column, units in (
+            ("length_unit", "long_length", METRES),
+            ("speed_unit", "speed", METRES_A_MINUTE),
+        )
+    )
     nodes = _Nodes(Table(source.part("node.csv")))
     reader = _Links(table, nodes, _car_uses(source), METRES[length] / METRES_A_MINUTE[speed], setting)
     if not reader.links:
@@ -45,10 +53,14 @@ def read_folder(source: Source, setting: Callable[[str], Any]) -> Network:
         nodes.points, int(code[0]) if code else 4326 if "wgs" in config.get("crs", "").lower() else None
     )
     doubts = doubt_lengths(table.path, reader.links, places, length, is_confirmed=bool(setting("length_unit")))
-    closed = [f"{count:,} {why}" for why, count in reader.closed.most_common()]
+    closed = [f"{len(names):,} {why}" for why, names in reader.closed.items()]
     notes = [f"Links that are closed to cars and left out: {some(closed)}."] * bool(closed)
     notes += ["No node has the node_type centroid, so traffic may pass through zones."] * (not nodes.centroids)
-    assumed = [f"{table.path.name}: {count:,} links {what}." for what, count in reader.assumed.items()]
+    assumed = [f"In link.csv, these links {what}: {some(names, 3)}." for what, names in reader.doubts.items()]
+    unused = [name for name in table.header if _DELAY.fullmatch(name) and name not in (*_TIME, *_B, *_POWER)]
+    assumed += [
+        f"In link.csv, {some(unused)} is not used. Name such columns {_TIME[0]}, {_B[0]} and {_POWER[0]}."
+    ] * bool(unused)
     return Network(reader.links, frozenset(nodes.centroids), places, nodes.zones, [*doubts, *assumed], notes)
 
 
@@ -85,7 +97,7 @@ class _Nodes:
         self.centroids = [node for node, c in records.items() if "centroid" in c.get("node_type", "").lower()]
         self.zones: dict[str, list[str]] = {}
         for node in self.centroids or records:
-            if not is_empty(zone := records[node].get("zone_id", "")):
+            if (zone := records[node].get("zone_id", "")).lower() not in ("", "nan", "null"):
                 self.zones.setdefault(plain_id(zone) if "." in zone else zone, []).append(node)
 
     def named(self, text: str, place: str) -> str:
@@ -101,18 +113,23 @@ class _Links:
         """`minutes` are those of one unit of length at one unit of speed."""
         self._table, self._nodes, self._minutes, self._setting = table, nodes, minutes, setting
         self.links: list[Link] = []
-        self.closed, self.assumed = Counter[str](), Counter[str]()
+        self.closed: dict[str, list[str]] = defaultdict(list)  # the links' ids, by why
+        self.doubts: dict[str, list[str]] = defaultdict(list)
         names: set[str] = set()
         for number, (place, cells) in enumerate(table.records(), 1):
-            cells = {key: "" if is_empty(text) else text for key, text in cells.items()}
+            cells = {k: "" if is_empty(text) and not k.endswith("_id") else text for k, text in cells.items()}
             name, uses = cells.get("link_id") or str(number), _uses(cells.get("allowed_uses", ""))
             if name in names:
                 raise InputError(f"{place}: the link_id {brief(name)} is repeated. Give each link its own.")
             names.add(name)
             if uses and not uses & cars:
-                self.closed[f"for {', '.join(sorted(uses))}"] += 1
+                self.closed[f"for {', '.join(sorted(uses))}"].append(name)
+                if unknown := [use for use in sorted(uses) if not _NO_CARS.search(use)]:
+                    self.doubts[
+                        f"are left out, as allowed_uses {brief(unknown[0])} is not known to mean cars"
+                    ].append(name)
             elif self._number(cells, place, "lanes") == 0:
-                self.closed["with 0 lanes"] += 1
+                self.closed["with 0 lanes"].append(name)
             else:
                 self.links += self._directions(self._link(name, place, cells), cells.get("directed", ""))
 
@@ -124,15 +141,19 @@ class _Links:
             return self._number(cells, place, *keys)
 
         tail, head = (self._nodes.named(cells[key], place) for key in ("from_node_id", "to_node_id"))
-        length, speed, time = number("length"), number("free_speed"), number("free_flow_time", "vdf_fftt")
+        length, speed, time = number("length"), number("free_speed"), number(*_TIME)
         if length is None or (time is None and length and not (speed or 0) > 0):
             raise InputError(f"{place}: the link needs a length, and a free_speed above 0. Add them.")
-        b, power, lanes = number("vdf_alpha", "bpr_alpha"), number("vdf_beta", "bpr_beta"), number("lanes")
+        b, power, lanes = number(*_B), number(*_POWER), number("lanes")
+        if time and length and speed and not 1 / 3 < length / speed * self._minutes / time < 3:
+            self.doubts[
+                "have a free_flow_time, taken as minutes, that contradicts their length and speed"
+            ].append(name)
         capacity = number("capacity") or 0.0
         if not capacity and "connector" in cells.get("facility_type", "").lower():
             b = 0.0
         elif lanes is None:
-            self.assumed["have no `lanes`, and are given one"] += 1
+            self.doubts["have no `lanes`, and are given one"].append(name)
         columns: dict[str, float | str] = dict(cells)
         for key in (key for key, text in cells.items() if text[-1:].isdigit()):
             with contextlib.suppress(InputError):
@@ -154,14 +175,12 @@ class _Links:
 
     def _directions(self, link: Link, directed: str) -> list[Link]:
         if not directed:
-            self.assumed["leave `directed` empty, and are taken as one-way"] += 1
+            self.doubts["leave `directed` empty, and are taken as one-way"].append(link.id)
         elif (word := plain_id(directed.lower())) not in _TRUTH:
             raise InputError(f"{link.place}: directed is {brief(directed)}. Write true or false.")
         elif not _TRUTH[word]:
-            back = replace(
-                link, name=f"{link.name}:back", tail=link.head, head=link.tail, shape=link.shape[::-1]
-            )
-            return [link, back]
+            back = replace(link, name=f"{link.id}:back", tail=link.head, head=link.tail, shape=link.shape[::-1])
+            return [replace(link, name=f"{link.id}:forth"), back]
         return [link]
 
 

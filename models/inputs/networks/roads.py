@@ -91,7 +91,10 @@ def read_roads(s: Any) -> Roads:
         remarks.append("The links' own `toll` column is not charged. To charge it, edit the formulation.")
     warnings = [*network.warnings, *trips.warnings, *remarks]
     roads = Roads(network.links, pairs, (), network.closed_to_through, places, warnings, network.notes)
-    return replace(roads, corridors=_corridors(roads, s))
+    corridors = _corridors(roads, s)
+    return replace(
+        roads, corridors=corridors, warnings=[*warnings, *filter(None, map(_doubt_lanes, corridors))]
+    )
 
 
 def _read_tntp(source: Source, _: Any) -> Network:
@@ -162,6 +165,18 @@ def _placed(network: Network, source: Source) -> Places:
     if not (points := _matched(ends, places.points)):
         raise InputError(f"{source.path} places none of the network's nodes. Check that it belongs to them.")
     return Places(points, places.epsg)
+
+
+def _doubt_lanes(corridor: Corridor) -> str | None:
+    stated = {link.name: link.columns.get("lanes") for link in corridor.links if corridor.lanes}
+    if other := [
+        name for name, lanes in stated.items() if isinstance(lanes, float) and lanes != corridor.lanes
+    ]:
+        return (
+            f"The corridor {brief(corridor.name)} has lanes = {corridor.lanes}, so a managed lane takes that part "
+            f"of each link. But the file gives other lanes for {some(other)}."
+        )
+    return None
 
 
 def _corridors(roads: Roads, s: Any) -> list[Corridor]:

@@ -33,11 +33,18 @@ class Source:
     @property
     def data(self) -> bytes:
         if self.is_folder:
-            raise InputError(f"{self.path} is a folder. Name a file in it.")
+            raise InputError(f"{self.path} is a folder or its link.csv. Name a file of trips or nodes.")
         return self.files[""]
 
     def part(self, name: str) -> "Source":
         return _source(self.path / name, {"": self.files[name]})
+
+    def digests(self, name: str) -> dict[str, str]:
+        """Of each file, under the name that the scenario gives."""
+        return {
+            f"{name}/{part}" if part else name: hashlib.sha256(data).hexdigest()
+            for part, data in self.files.items()
+        }
 
     def packed(self) -> dict[str, str]:
         return {name: base64.b64encode(zlib.compress(data, 1)).decode() for name, data in self.files.items()}

@@ -45,6 +45,10 @@ def read_links(source: Source) -> Network:
     for place, line in lines_of(source):
         if tag := _TAG.fullmatch(line):
             tags[folded(tag[1])] = tag[2].strip('\t ;,"')
+        elif _ORIGIN.match(line) and line.split()[-1].isdigit():
+            raise InputError(
+                f"{source.path} looks like a file of trips. Give it as 'trips', and links as 'network'."
+            )
         elif line[0].isdigit():
             rows.append((place, words_of(line)))
         elif not rows:

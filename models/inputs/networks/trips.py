@@ -43,6 +43,10 @@ def _from_long(table: Table, chosen: str | None) -> Trips:
     others = [name for name in table.header if name and name not in (origin, destination)]
     amount = _one_of(chosen and folded(chosen), others, _AMOUNT, f"{table.path}", "column of trips")
     trips, stated = Trips(table.path), None
+    if chosen is None and (alike := [name for name in others if amount in name and name != amount]):
+        trips.warnings.append(
+            f"{table.path.name}: {amount} is used, and not {alike[0]}. Choose with trips_matrix."
+        )
     for place, cells in table.records():
         persons = table.number(cells[amount], place, amount)
         if folded(cells[origin]) in _TOTALS and not cells[destination]:
@@ -96,12 +100,15 @@ def _from_omx(source: Source, chosen: str | None) -> Trips:
         raise InputError(
             'OMX files need openmatrix. In the project\'s folder, run: pip install ".[omx]"'
         ) from None
+    chosen, _, lookup = (chosen or "").partition(":")
     try:
         # From a copy, since on a cluster's worker only its bytes have arrived.
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
             (copy := Path(folder, "trips.omx")).write_bytes(source.data)
             with openmatrix.open_file(str(copy), "r") as file:
-                matrix = file[_one_of(chosen, list(file.list_matrices()), (), str(source.path), "matrix")]
+                matrix = file[
+                    _one_of(chosen or None, list(file.list_matrices()), (), str(source.path), "matrix")
+                ]
                 if len(matrix.shape) != 2 or not matrix.shape[0] == matrix.shape[1] <= MAX_ZONES:
                     raise InputError(
                         f"{source.path}: the matrix must be square, of at most {MAX_ZONES:,} zones."
@@ -113,13 +120,13 @@ def _from_omx(source: Source, chosen: str | None) -> Trips:
     except Exception:
         raise InputError(f"{source.path} is not a readable OMX file. Export it again, or as CSV.") from None
     trips = Trips(source.path)
-    zones = _zones(trips, lookups, len(values))
+    zones = _zones(trips, lookups, len(values), lookup or None)
     for origin, destination in zip(*values.nonzero(), strict=True):
         trips.add(zones[origin], zones[destination], float(values[origin, destination]), str(source.path))
     return trips.finished()
 
 
-def _zones(trips: Trips, lookups: dict[str, list[Any]], count: int) -> list[str]:
+def _zones(trips: Trips, lookups: dict[str, list[Any]], count: int, chosen: str | None) -> list[str]:
     """From the one lookup that can name them. Others, such as districts, have repeats."""
     texts = {
         name: [
@@ -128,12 +135,13 @@ def _zones(trips: Trips, lookups: dict[str, list[Any]], count: int) -> list[str]
         for name, ids in lookups.items()
     }
     usable = {name: ids for name, ids in texts.items() if len(set(ids)) == len(ids) == count}
-    if not usable:
+    if not usable and chosen is None:
         trips.warnings.append(f"{trips.path.name} has no lookup of zones, so they are taken as 1 to {count}.")
         return [str(number + 1) for number in range(count)]
-    if len(set(map(tuple, usable.values()))) > 1:
-        raise InputError(f"{trips.path} has several lookups of zones: {', '.join(usable)}. Keep one.")
-    return next(iter(usable.values()))
+    is_plain = chosen is None and len(set(map(tuple, usable.values()))) == 1
+    return usable[
+        next(iter(usable)) if is_plain else _one_of(chosen, list(usable), (), str(trips.path), "lookup")
+    ]
 
 
 def _one_of(chosen: str | None, names: list[str], usual: Sequence[str], where: str, what: str) -> str:
@@ -145,4 +153,5 @@ def _one_of(chosen: str | None, names: list[str], usual: Sequence[str], where: s
     if not names:
         raise InputError(f"{where} has no {what}. Add one.")
     problem = f"has no {what} {brief(chosen)}" if chosen else f"has more than one {what}"
-    raise InputError(f"{where} {problem}. Name one with trips_matrix. {suggestion(chosen or '', names)}")
+    how = 'trips_matrix = "MATRIX:LOOKUP"' if what == "lookup" else "trips_matrix"
+    raise InputError(f"{where} {problem}. Name one with {how}. {suggestion(chosen or '', names)}")

@@ -26,12 +26,12 @@ _PLAUSIBLE = (0.8, 1.5)  # a typical link's length, over the straight line betwe
 _SKETCH = 1e4  # coordinates below this, with no named system, may be in any unit
 
 
-def unit_of(given: str | None, units: Mapping[str, float], key: str, folder: Path) -> str:
+def unit_of(given: str | None, units: Mapping[str, float], key: str, where: str) -> str:
     for unit in units:
         if re.fullmatch(_SPELLINGS[unit], (given or "").strip().lower()):
             return unit
     problem = f"the unit {brief(given)} is unknown" if given else "config.csv does not state the units"
-    raise InputError(f"{folder}: {problem}. Set {key} in the scenario, to one of: {', '.join(units)}.")
+    raise InputError(f"{where}: {problem}. Set {key} in the scenario, to one of: {', '.join(units)}.")
 
 
 def doubt_lengths(

@@ -168,8 +168,11 @@ def test_omx(keys, tmp_path):
         file["am"] = np.array([[0, 0, 7.25], [40, 0, 1200.5], [0, 0, 0]])
         file["pm"] = np.ones((3, 3))
         file.create_mapping("taz", [3, 1, 2])
+        file.create_mapping("index", [1, 2, 3])
     keys |= {"trips": str(tmp_path / "trips.omx")}
-    assert pairs(read(keys | {"trips_matrix": "am"})) == TRIPS
+    assert pairs(read(keys | {"trips_matrix": "am:taz"})) == TRIPS
+    with pytest.raises(InputError, match="more than one lookup"):
+        read(keys | {"trips_matrix": "am"})
     with pytest.raises(InputError, match="more than one matrix.*am, pm"):
         read(keys)
     (tmp_path / "trips.omx").write_bytes((tmp_path / "trips.omx").read_bytes()[:900])
@@ -182,7 +185,26 @@ def test_gmns(tmp_path):
     result = evaluate(gmns(tmp_path) | {"policy": "general"})
     minutes = 900 * 3 * (1 + 0.15 * 0.5**4) + 900 * 8 * (1 + 0.15 * 1.125**4) + 400 * 8 * (1 + 0.15 * 0.5**4)
     assert result.objective == approx(minutes) and not result.warnings and "1 for walk" in result.notes[0]
-    assert result.to_frame("link_cars").iloc[:, 0].to_dict() == {"x 1": 900, "007": 900, "007:back": 400}
+    assert result.to_frame("link_cars").iloc[:, 0].to_dict() == {"x 1": 900, "007:forth": 900, "007:back": 400}
+
+
+@pytest.mark.parametrize(
+    ("old", "replacement", "said"),
+    [
+        ("walk", "Pkw", "'pkw' is not known to mean cars: path"),
+        ("lanes,", "VDF_alpha1,", "vdf_alpha1 is not used"),
+        ("lanes,", "free_flow_time,", "contradicts their length and speed: 007"),
+        ("true", "", "taken as one-way: x 1"),
+    ],
+)
+def test_doubtful_gmns_is_warned_of(tmp_path, old, replacement, said):
+    assert said in " ".join(read(gmns(tmp_path, "link.csv", old, replacement)).warnings)
+
+
+def test_an_id_may_look_like_a_missing_value(tmp_path):
+    for file, text in GMNS.items():
+        (tmp_path / file).write_text(text.replace(",b,", ",NA,").replace("\nb,", "\nNA,"))
+    assert read({"network": str(tmp_path)}).links[0].head == "NA"
 
 
 def test_lengths_that_contradict_the_coordinates(tmp_path):

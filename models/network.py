@@ -8,7 +8,6 @@ from math import nan
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.mpec import Complementarity, complements
 
 from hovtcs.models import Columns, InputError, Netted
@@ -16,12 +15,16 @@ from hovtcs.models.corridor import when
 from hovtcs.models.real_corridor import odds
 from hovtcs.models.travel import network as travel
 from hovtcs.models.travel.choices import extra_minutes, refunded
+from hovtcs.models.travel.externalities import external_minutes
 
 PARAMETERS: dict[str, float] = {}  # your own keys and defaults: {"price_cap": 20.0} gives s.price_cap
 
 
 def delay(s: Any, link: Any, load: Any) -> Any:
-    """Minutes on lanes of a link whose cars are `load` times their capacity."""
+    """Minutes on lanes of a link whose cars are `load` times their capacity.
+
+    A link has name, tail, head, capacity, length, free_flow_time, b and power, and any column as link["toll"].
+    """
     return link.free_flow_time * (1 + link.b * load**link.power)
 
 
@@ -84,7 +87,7 @@ def add_traffic(m: Any, s: Any) -> None:
         list(m.arcs), rule=lambda _, *a: low.load[a] * capacity(m.arcs[a]) == low.cars[a]
     )
     low.time = pyo.Expression(list(m.arcs), rule=lambda _, *a: delay(s, m.arcs[a].link, low.load[a]))
-    m.payment = dict.fromkeys(m.streams, 0)  # money a person
+    m.payment = dict.fromkeys(m.streams, 0)  # money a person. The policies add to it.
 
 
 def add_tolls(m: Any, s: Any) -> None:
@@ -92,7 +95,7 @@ def add_tolls(m: Any, s: Any) -> None:
     up.toll = pyo.Var(list(m.corridors), bounds=(0, None), initialize=0, doc="Toll on each link [money]")
     for k, o, link, lanes in m.streams:
         if lanes == "managed" and m.modes[o].tolled:
-            m.payment[k, o, link, lanes] = up.toll[m.arcs[link, lanes].corridor] / m.modes[o].size
+            m.payment[k, o, link, lanes] += up.toll[m.arcs[link, lanes].corridor] / m.modes[o].size
     for name, corridor in m.corridors.items():
         typical = hourly / 120 * (max(link.free_flow_time for link in corridor.links) or 1)
         m.coding[f"toll[{name}]",] = lambda gene, typical=typical: (typical * odds(gene),)
@@ -118,7 +121,7 @@ def add_credit_market(m: Any, s: Any) -> None:
         doc="there must be enough credits to go round",
     )
     m.multiplier[low.credit_supply] = low.price
-    m.payment = {i: low.price * m.credits[i] for i in m.streams}
+    m.payment = {i: m.payment[i] + low.price * m.credits[i] for i in m.streams}
     if s.trading_cost:
         low.traded = pyo.Var(list(m.groups), bounds=(0, None), initialize=0)  # credits bought or sold
     m.report.credits_issued = pyo.Expression(expr=scheme.supply, doc="Credits issued [credits]")
@@ -130,18 +133,17 @@ def first_best(s: Any) -> tuple[dict[str, float], float]:
     alone = travel.everyone_alone(s)
     m = travel.new_model(alone)
     add_traffic(m, alone)
-    low, external = m.lower, {}
-    for a in m.arcs:
-        slope = differentiate(low.time[a].expr, wrt=low.load[a], mode="reverse_symbolic")
-        external[a] = pyo.Expr_if(low.load[a] > 0, low.load[a] * slope, 0)
-        low.time[a] = low.time[a].expr + external[a]  # those who pay what they cost others choose the optimum
+    low, external = m.lower, external_minutes(m)
+    for k, o, *a in m.streams:  # those who pay what they cost others choose the optimum
+        m.payment[k, o, *a] += m.groups[k].value_of_time / 60 * external[*a]
     add_route_choice(m, alone)
+    m.report.external = pyo.Expression(m.link, rule=lambda _, link: external[link, "general"])
     m.upper.nothing = pyo.Objective(expr=0)
     solver = pyo.SolverFactory("hovtcs")
     if not pyo.check_optimal_termination(solver.solve(m, load_solutions=False)):
         raise InputError(f'credit_weight = "marginal" needs the system optimum. {solver.result.reason}')
     solver.result.load_into(m)
-    weights = {a[0]: pyo.value(external[a]) if low.load[a].value else 0.0 for a in m.arcs}
+    weights = {a[0]: solver.result.results[f"external[{a[0]}]"] for a in m.arcs}
     return weights, sum(weights[a[0]] * pyo.value(low.cars[a]) for a in m.arcs)
 
 

@@ -57,7 +57,7 @@ def diagnose(model: Any) -> list[Finding]:
     except InputError as error:
         findings.append(Finding("error", str(error)))
     if hasattr(model, "component_objects"):
-        findings += _idaes_findings(model)
+        findings += dict.fromkeys(_idaes_findings(model))
     return findings
 
 

@@ -47,8 +47,10 @@ class Translator(nodes.StreamBasedExpressionVisitor):
     With `freeze`, Params and fixed variables that have no symbol yet become numbers instead.
     """
 
-    def __init__(self, freeze: bool = False) -> None:
+    def __init__(self, freeze: bool = False, divisor: Callable[[Any], Any] | None = None) -> None:
+        """`divisor` may rewrite each varying denominator, or base of a negative power."""
         super().__init__()
+        self._divisor = divisor
         self.symbols = ComponentMap()
         self.named: list[Any] = []
         self.kinks: list[tuple[Any, Any, Any]] = []  # what is 0 where a node switches, the node, and its owner
@@ -92,6 +94,10 @@ class Translator(nodes.StreamBasedExpressionVisitor):
 
     def exitNode(self, node: Any, args: list[Any]) -> Any:
         if apply := _operator(type(node)):
+            if self._divisor and apply is _over and not args[1].is_constant():
+                return apply(args[0], self._divisor(args[1]))
+            if self._divisor and apply is _power and args[1].is_constant() and float(args[1]) < 0:
+                return apply(self._divisor(args[0]), args[1])
             return apply(*args)
         if node.is_named_expression_type():
             self.named.append(node)

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from hovtcs.solvers.columns.mixes import Mix
 from hovtcs.solvers.columns.systems import Layout, System
 from hovtcs.solvers.columns.ties import least_priced
 from hovtcs.solvers.columns.walk import Walk
-from hovtcs.solvers.symbolic.resources import Offer
+from hovtcs.solvers.symbolic.resources import Offer, Values
 from hovtcs.solvers.tolerances import CONVERGED
 
 _NEAR = 3e-3  # the relative gap below which Newton's method is tried at once
+_MOST_SLICES = 400
 _FIRST_POLISH = 1e-6
 _KEPT = 0.01  # of a usual cost: an unused column that is dearer by more is forgotten
 
@@ -36,6 +38,32 @@ def first_mix(offer: Offer, before: Mix | None) -> Mix | Array:
         return Mix(columns, owners, demands.copy(), others)
     mix = kept.joined(columns[owners], owners)
     return mix.filled(np.append(kept.flows, demands[owners]), demands)
+
+
+def within_poles(offer: Offer, mix: Mix) -> Mix:
+    """The mix, if the costs are defined there. Otherwise all are loaded anew in slices, each on the cheapest."""
+    resources, everyone = offer.resources, np.arange(len(offer.resources.demands))
+
+    def at(loaded: Mix) -> Values:
+        return resources.at(
+            offer.design, np.append(offer.whole(loaded.columns, loaded.owners).T @ loaded.flows, loaded.others)
+        )
+
+    if at(mix).defined:
+        return mix
+    loaded = replace(mix, flows=0 * mix.flows, others=resources.start[resources.count :])
+    left, share = 1.0, 0.125
+    for _ in range(_MOST_SLICES if at(loaded).defined else 0):
+        best = Mix(
+            offer.cheapest(at(loaded).costs), everyone, min(share, left) * resources.demands, loaded.others
+        )
+        if not at(more := loaded.plus(best)).defined:
+            share /= 2
+        elif (left := left - share) <= 0:
+            return more
+        else:
+            loaded = more
+    return mix
 
 
 def can_keep(mix: Mix, demands: Array, supply: float, draws: Array) -> bool:

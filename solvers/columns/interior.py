@@ -58,7 +58,12 @@ class Interior:
         sizes, gaps = walk.demands[mix.owners[known:]], np.maximum(walk.prices - floors[mix.owners], 0)[known:]
         shares, slacks = _centred(mix.flows[known:] / sizes, gaps / unit, self._level / unit)
         self.slacks = np.append(self.slacks, slacks * unit)
-        walk.move_to(mix.filled(np.append(mix.flows[:known], shares * sizes), walk.demands))
+        added = np.append(np.zeros(known), shares * sizes - mix.flows[known:])
+        for part in 0.5 ** np.arange(40):  # all of it, unless that passes a pole
+            walk.move_to(mix.filled(mix.flows + part * added, walk.demands))
+            if walk.values.defined:
+                return
+        raise np.linalg.LinAlgError
 
     def _step(self, least_level: float) -> None:
         walk, resources, basis = self._walk, self._walk.resources, self._walk.basis

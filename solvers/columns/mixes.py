@@ -29,13 +29,21 @@ class Mix:
             flows=np.append(self.flows, np.zeros(len(owners))),
         )
 
+    def plus(self, other: "Mix") -> Self:
+        """The columns of both, with their flows added."""
+        marks = np.random.default_rng(0).integers(1, 2**40, self.columns.shape[1])
+        both = self.joined(other.columns, other.owners)
+        names, places = (
+            zip(both.owners.tolist(), (both.columns @ marks).tolist(), strict=True),
+            dict[Any, int](),
+        )
+        firsts = np.array([places.setdefault(name, place) for place, name in enumerate(names)])
+        flows = np.bincount(firsts, np.append(self.flows, other.flows), len(firsts))
+        return replace(both, flows=flows).only(firsts == np.arange(len(firsts)))
+
     def with_those_of(self, other: "Mix") -> Self:
         """Joined by the other's columns that it lacks."""
-        marks = np.random.default_rng(0).integers(1, 2**40, self.columns.shape[1])
-        known = set(zip(self.owners.tolist(), (self.columns @ marks).tolist(), strict=True))
-        names = zip(other.owners.tolist(), (other.columns @ marks).tolist(), strict=True)
-        new = np.flatnonzero([name not in known for name in names])
-        return self.joined(other.columns[new], other.owners[new])
+        return self.plus(replace(other, flows=0 * other.flows))
 
     def with_those_in_use(self, other: "Mix") -> Self:
         return self.with_those_of(other.only(other.flows > 0))

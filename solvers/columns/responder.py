@@ -25,6 +25,10 @@ _REMEMBERED = 48
 _MORE_STARTS = 4
 _LARGE = 200  # populations
 _UNSOLVED = "The solver reached no equilibrium"
+_ADVICE = (
+    "There may be none, as where demand passes a cost's pole, or a limit is a variable's bound and not a "
+    "Complementarity with a price. Or a cost may be undefined here, jump, or fall with use."
+)
 
 
 class ColumnFollower(Responder):
@@ -170,8 +174,8 @@ class ColumnFollower(Responder):
         return self._first_proved(offer, mix, is_warm=before is not None)
 
     def _first_proved(self, offer: Offer, start: Mix, is_warm: bool) -> tuple[Response, Mix | None]:
-        failure = f"{_UNSOLVED}. A cost may be undefined here, jump or fall with use; or there may be none."
-        for mix in equilibrium.candidates(offer, self._layout, start, is_warm):
+        failure = f"{_UNSOLVED}. {_ADVICE}"
+        for mix in equilibrium.candidates(offer, self._layout, equilibrium.within_poles(offer, start), is_warm):
             if not (response := self._judged(offer, mix)).failure:
                 return response, mix
             failure = response.failure

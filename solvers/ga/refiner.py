@@ -51,7 +51,7 @@ class Refiner:
         )
         self._descend(fitness.best_genes)
         if isinstance(self._walks, Slopes):
-            self._restart()
+            self._restart(least=3 if follower.is_large else 6 + 2 * count)
             self._walks.hop()
             return
         if not (follower.is_large and self._confirmed()):
@@ -87,7 +87,7 @@ class Refiner:
         fitness = self._fitness
         return sum(fitness.follower.no_worse(end, fitness.best, SAME_ANSWER) for end in self._ends) >= 2
 
-    def _restart(self) -> None:
+    def _restart(self, least: int = 2) -> None:
         fitness, count = self._fitness, len(self._free)
         reserve = (0.15 if count <= _FEW_GENES else 0.4) * fitness.remaining
         for number, start in enumerate(self._starts() if count else ()):
@@ -97,7 +97,7 @@ class Refiner:
             # The more local optima have been met, the more are likely to be left.
             optima = len({f"{end.objective:.4g}" for end in self._ends})
             enough = min(_MOST_RESTARTS, max(4 + (4 * count**2 if doubtful else 2 * count), optima**2))
-            if number >= max(enough / self._effort, 2) or fitness.remaining < reserve:
+            if number >= max(enough / self._effort, least) or fitness.remaining < reserve:
                 return
             self._start_at(start)
 

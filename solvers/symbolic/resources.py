@@ -1,6 +1,7 @@
 """A formulation with columns, translated once. The columns themselves are numbers, and never symbols."""
 
 import functools
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from hovtcs.models.contract.bilevel import Bilevel
-from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.errors import InputError, brief
 from hovtcs.solvers.backends.compiled import Array, Batched, bounds_of
 from hovtcs.solvers.backends.scipy_parts import scipy
 from hovtcs.solvers.backends.sparse import Sparse
@@ -43,9 +44,12 @@ class Resources:
         hook, decided = self.hook, set(map(id, (*self.hook.uses, *self.hook.least)))
         self.variables = [*hook.uses, *(each for each in problem.follower.values() if id(each) not in decided)]
         self.count, self.demands = len(hook.uses), np.array(hook.demands, dtype=float)
-        self.translate = translate = Translator(freeze=True)
+        self.translate = translate = Translator(freeze=True, divisor=self._before_its_pole)
         self.x, self.y = translate.vector(problem.design.values()), translate.vector(self.variables)
         self.least = translate.vector(hook.least)
+        self.lower, self.upper = bounds_of(self.variables)
+        self.start = np.clip([variable.value or 0.0 for variable in self.variables], self.lower, self.upper)
+        self.start[: self.count] = 0.0
         self.costs = column(translate(cost, "the costs of the columns") for cost in hook.costs)
         parts = [
             column(translate(row.body, row.source) for row in problem.lower_rows),
@@ -68,11 +72,23 @@ class Resources:
         outputs = [ca.densify(self.costs), ca.densify(self.sides), cost_slopes, side_slopes]
         self._values = Batched([self.x, self.y], outputs)
         self._of_design = Batched([self.x], [ca.densify(self.open), ca.densify(self.amounts)])
-        self.lower, self.upper = bounds_of(self.variables)
-        self.start = np.clip([variable.value or 0.0 for variable in self.variables], self.lower, self.upper)
         self.usual_design = usual_design(list(problem.design.values()))
         named = set(map(id, problem.prices))
         self.is_price = np.array([id(variable) in named for variable in self.variables])
+
+    def _before_its_pole(self, divisor: Any) -> Any:
+        """Undefined once it has changed sign since the start, as 1 / (capacity - use) has no meaning beyond."""
+        symbols = [each for each in ca.symvar(divisor) if each.name() in self._places]
+        if not symbols:
+            return divisor
+        start = ca.substitute(
+            divisor, column(symbols), ca.DM([self.start[self._places[s.name()]] for s in symbols])
+        )
+        return divisor + ca.if_else(divisor * start < 0, np.nan, 0)
+
+    @functools.cached_property
+    def _places(self) -> dict[str, int]:
+        return {symbol.name(): place for place, symbol in enumerate(self.y.elements())}
 
     def _require_plain(self) -> None:
         if depends(ca.vertcat(self.costs, self.sides), self.least).any():
@@ -125,18 +141,13 @@ class Offer:
         costs = np.where(self.closed, np.inf, costs)
         try:
             found = hook.cheapest(costs, self.amounts) if hook.netted else hook.cheapest(costs)
-            if not scipy("sparse").issparse(found):
-                found = [list(places) for places in found]
-                owners = np.repeat(np.arange(len(found)), list(map(len, found)))
-                places = np.array([place for each in found for place in each], dtype=int)
-                found = scipy("sparse").coo_array(
-                    (np.ones(len(places)), (owners, places)), (len(found), shape[1])
-                )
-            found = scipy("sparse").csr_array(found, dtype=float)
         except InputError:
             raise
         except Exception as error:
             raise InputError(f"Columns: `cheapest` failed with {type(error).__name__}: {error}") from error
+        found = scipy("sparse").csr_array(
+            found if scipy("sparse").issparse(found) else _listed(found, shape[1]), dtype=float
+        )
         if found.shape != shape or self.closed[found.indices].any():
             raise InputError(
                 "Columns: `cheapest` must return one column for each population, without a closed resource."
@@ -160,3 +171,21 @@ class Offer:
         if not self.resources.hook.netted:
             return columns
         return columns + self.netted(owners, np.abs(self.nets(columns, owners)))
+
+
+def _listed(found: Any, width: int) -> Any:
+    try:
+        lists = [list(places) for places in found]
+        places = [place for each in lists for place in each]
+        if any(isinstance(place, bool | np.bool_) for place in places):
+            raise TypeError
+        entries = (
+            np.repeat(np.arange(len(lists)), list(map(len, lists))),
+            np.array(list(map(operator.index, places)), int),
+        )
+        return scipy("sparse").coo_array((np.ones(len(places)), entries), shape=(len(lists), width))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Columns: `cheapest` returned {brief(found)}. Return one list for each population, of its resources' "
+            f"places from 0 to {width - 1}."
+        ) from None

@@ -88,7 +88,9 @@ def read_roads(s: Any) -> Roads:
     pairs, remarks = _pairs(network, trips, s.trips_scale)
     places = network.places if s.nodes is None else _placed(network, open_source(s.nodes))
     if any(not isinstance(toll := link.columns.get("toll", 0), str) and toll for link in network.links):
-        remarks.append("The links' own `toll` column is not charged. To charge it, edit the formulation.")
+        remarks.append(
+            'The links have tolls, which are charged only if a copy of the formulation adds link["toll"].'
+        )
     warnings = [*network.warnings, *trips.warnings, *remarks]
     roads = Roads(network.links, pairs, (), network.closed_to_through, places, warnings, network.notes)
     corridors = _corridors(roads, s)

@@ -209,6 +209,40 @@ def test_an_edited_objective_is_followed(tmp_path, method):
     assert result.objective == approx(10_000, rel=1e-9) and result.design["toll[road]"] == approx(20, rel=1e-4)
 
 
+def test_a_delay_has_no_equilibrium_beyond_its_pole(tmp_path):
+    """Davidson's function: 10 (1 + 0.1 u / (1 - u)) = 25 at u = 15 / 16, but is also 8 at u = 2."""
+    model = edited(tmp_path, DELAY, "link.free_flow_time * (1 + 0.1 * link.b * load / (1 - load))")
+    assert cars(evaluate(TWO_ROADS.write(tmp_path) | {"policy": "general"}, model=model))["1-2"] == approx(
+        937.5
+    )
+    keys = Net(TWO_ROADS.links[:1], TWO_ROADS.trips).write(tmp_path) | ALONE | {"policy": "general"}
+    assert evaluate(keys, model=model).status == "failed"
+
+
+def test_an_added_payment_stays_under_every_policy(tmp_path):
+    """A mile costs 1, so 11 + x / 100 = 28."""
+    model = edited(
+        tmp_path, "dict.fromkeys(m.streams, 0)", '{i: m.arcs[i[2:]].link["length"] for i in m.streams}'
+    )
+    keys = TWO_ROADS.write(tmp_path) | ALONE | {"credit_supply": 1e4}
+    assert cars(evaluate(keys, design=EVEN, model=model))["1-2"] == approx(1700)
+    design = {"hov_ratio[road]": 0.5, "toll[road]": 0}
+    assert cars(evaluate(keys | ROAD | {"policy": "hot"}, design=design, model=model))["1-2"] == approx(1700)
+
+
+def test_the_first_best_counts_delay_to_other_links_and_follows_a_switch(tmp_path):
+    """Each car on the short road also holds up the long one by 0.002 minutes, once there are over 100.
+
+    The total x (10 + x / 100) + (2000 - x) (25 + 0.002 (x - 100)) is least at x = 675.
+    """
+    crossing = ' + (a[0] == "1-2#2") * 2.0 * pyo.Expr_if((u := low.load["1-2", "general"]) > 0.1, u - 0.1, 0)'
+    model = edited(
+        tmp_path, "delay(s, m.arcs[a].link, low.load[a])", "delay(s, m.arcs[a].link, low.load[a])" + crossing
+    )
+    result = evaluate(TWO_ROADS.write(tmp_path) | {"credit_weight": "marginal"}, design=EVEN, model=model)
+    assert (cars(result)["1-2"], result.results["credit_price"]) == approx((675, 1))
+
+
 def test_a_negative_link_cost_is_refused(tmp_path):
     with pytest.raises(InputError, match="link 1-2 has a negative cost"):
         evaluate(

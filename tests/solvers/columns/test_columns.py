@@ -1,5 +1,7 @@
 """The hook for generated columns on a model that has no roads, and the proof against false answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -45,6 +47,15 @@ def test_both_methods_on_a_model_without_roads():
     assert check.mpec.design["fee"] == approx(3, rel=1e-5)
 
 
+def test_servers_keep_below_their_poles():
+    """Five jobs at rates 4 and 3 leave each server 1 to spare, though all on the first would wait -1."""
+    m = machines()
+    load = m.lower.load
+    costs = [1 / (4 - load[0]) + m.upper.fee, (3 - load[1]) ** -1, 9 + load[2]]
+    m.columns = replace(m.columns, costs=costs, demands=[5], cheapest=lambda costs: [[costs.argmin()]])
+    assert evaluate(model=m, design={"fee": 0}).results["load[0]"] == approx(3)
+
+
 def test_a_side_condition_gets_its_price():
     result = evaluate(model=machines(limit=1), design={"fee": 1.5})
     assert (result.results["load[0]"], result.results["queue"]) == approx((1, 3))
@@ -69,7 +80,13 @@ def test_the_proof_sees_all_columns(columns, flows, fault):
 
 @pytest.mark.parametrize(
     ("cheapest", "said"),
-    [(lambda costs: [[0], [1]], "one column for each population"), (lambda costs: 1 / 0, "ZeroDivisionError")],
+    [
+        (lambda costs: [[0], [1]], "one column for each population"),
+        (lambda costs: [0, 1], "one list for each population"),
+        (lambda costs: [[0, 3]], "places from 0 to 2"),
+        (lambda costs: [costs < 1], "places from 0 to 2"),
+        (lambda costs: 1 / 0, "ZeroDivisionError"),
+    ],
 )
 def test_a_faulty_search_is_named(cheapest, said):
     with pytest.raises(InputError, match=said):

@@ -39,6 +39,8 @@ def build(s: Any) -> Any:
     add_route_choice(m, s)
     add_objective(m, s)
     add_report(m, s)
+    add_corridor_report(m, s)
+    add_identified(m, s)
     add_detail(m, s)
     return m
 
@@ -215,8 +217,14 @@ def along(m: Any, corridor: str, lanes: str, values: Any) -> Any:
     return sum(values[a] for link in m.corridors[corridor].links if (a := (link.name, lanes)) in m.arcs)
 
 
+def show(m: Any, name: str, value: Any, doc: str, *index: Any) -> None:
+    """A key of the results. With an `index`, `value` is a function of it."""
+    rule = {"rule": lambda _, *i: value(*i)} if index else {"expr": value}
+    m.report.add_component(name, pyo.Expression(*map(list, index), **rule, doc=doc))
+
+
 def add_report(m: Any, s: Any) -> None:
-    up, low, out, ratio = m.upper, m.lower, m.report, m.upper.hov_ratio
+    up, low = m.upper, m.lower
     price, totals = getattr(low, "price", 0), {k: m.shares[k] * m.commuters for k in m.groups}
     taking = {key: sum(low.takers[*key, *w] for w in m.pairs) for key in m.extra if key[1] != "solo"}
     taking |= {(k, "solo"): totals[k] - sum(taking[key] for key in taking if key[0] == k) for k in m.groups}
@@ -225,10 +233,6 @@ def add_report(m: Any, s: Any) -> None:
     revenue = sum(paid.values()) if s.policy == "hot" else 0
     receiving = [group.name for group in refunded(s)]
     up.refund = pyo.Expression(expr=revenue / sum(totals[k] for k in receiving) if receiving else 0)
-
-    def show(name: str, value: Any, doc: str, *index: Any) -> None:
-        rule = {"rule": lambda _, *i: value(*i)} if index else {"expr": value}
-        out.add_component(name, pyo.Expression(*map(list, index), **rule, doc=doc))
 
     def total(values: Any, mode: str, group: str | None = None) -> Any:
         return sum(values[k, o] for k, o in m.extra if m.modes[o].mode == mode and group in (None, k))
@@ -245,45 +249,59 @@ def add_report(m: Any, s: Any) -> None:
         given = price * sum(m.persons[k, *w] * m.given[w] for w in m.pairs) if s.policy == "credits" else 0
         return (own + paid[k] + up.trading[k] - given) / totals[k] - up.refund * int(k in receiving)
 
-    def mean_managed(c: str, values: Any) -> Any:
-        return along(m, c, "managed", values) / len(m.corridors[c].links)
-
-    show("total_time", up.total_time, "Total time [min]")
-    show("total_cost", up.total_cost, "Total cost [money]")
-    show("lov_commuters", total(low.taking, "solo"), "Solo drivers [persons]")
-    show("hov_commuters", total(low.taking, "carpool"), "Carpoolers [persons]")
-    show("lov_time", mean_time("solo"), "Mean time driving alone [min]")
-    show("hov_time", mean_time("carpool"), "Mean time carpooling [min]")
-    show("cars", sum(low.taking[k, o] / m.modes[o].size for k, o in m.extra if o != "outside"), "Cars")
-    show("credit_price", price, "Credit price [money a credit]")
-    show("outside_commuters", total(low.taking, "outside"), "Off the road [persons]")
-    show("revenue", revenue, "Toll revenue [money]")
-    for lanes, is_open in (("general", lambda c: ratio[c] < 1), ("managed", lambda c: ratio[c] > 0)):
-        times = {c: when(is_open(c), along(m, c, lanes, low.time)) for c in m.corridors}
-        show(f"{lanes}_lane_time", times.get, f"{lanes.title()}-lane time, all links [min]", m.corridors)
-    show("managed_lane_cars", lambda c: mean_managed(c, low.cars), "Managed lanes [cars a link]", m.corridors)
-    if s.policy == "hot":
-        paying = {a: sum(low.flow[k, "solo", *a] for k in m.groups) for a in m.arcs}
-        show(
-            "hot_commuters", lambda c: mean_managed(c, paying), "Solo and tolled [persons a link]", m.corridors
-        )
-    show("class_cost", class_cost, "Cost with payments [money a person]", m.groups)
+    show(m, "total_time", up.total_time, "Total time [min]")
+    show(m, "total_cost", up.total_cost, "Total cost [money]")
+    show(m, "lov_commuters", total(low.taking, "solo"), "Solo drivers [persons]")
+    show(m, "hov_commuters", total(low.taking, "carpool"), "Carpoolers [persons]")
+    show(m, "lov_time", mean_time("solo"), "Mean time driving alone [min]")
+    show(m, "hov_time", mean_time("carpool"), "Mean time carpooling [min]")
+    show(m, "cars", sum(low.taking[k, o] / m.modes[o].size for k, o in m.extra if o != "outside"), "Cars")
+    show(m, "credit_price", price, "Credit price [money a credit]")
+    show(m, "outside_commuters", total(low.taking, "outside"), "Off the road [persons]")
+    show(m, "revenue", revenue, "Toll revenue [money]")
+    show(m, "class_cost", class_cost, "Cost with payments [money a person]", m.groups)
     kinds = dict.fromkeys(each.mode for each in m.modes.values())
-    show("flow", lambda k, mode: total(low.taking, mode, k), "Commuters [persons]", m.groups, kinds)
+    show(m, "flow", lambda k, mode: total(low.taking, mode, k), "Commuters [persons]", m.groups, kinds)
     if hasattr(low, "traded"):
-        show("total_trading_cost", sum(up.trading.values()), "Trading costs [money]")
+        show(m, "total_trading_cost", sum(up.trading.values()), "Trading costs [money]")
     if receiving:
-        show("refund_a_person", up.refund, "Refund [money a person]")
+        show(m, "refund_a_person", up.refund, "Refund [money a person]")
     if s.carpools:
         pools = {f"{each.size:g}": o for o, each in m.modes.items() if each.mode == "carpool"}
         by_size = {j: sum(low.taking[key] for key in m.extra if key[1] == o) for j, o in pools.items()}
-        show("carpoolers", by_size.get, "Carpoolers by size [persons]", by_size)
+        show(m, "carpoolers", by_size.get, "Carpoolers by size [persons]", by_size)
 
-    # What two optima must share, since the charges themselves need not be the same.
+
+def add_corridor_report(m: Any, s: Any) -> None:
+    low, ratio = m.lower, m.upper.hov_ratio
+
+    def mean_managed(c: str, values: Any) -> Any:
+        return along(m, c, "managed", values) / len(m.corridors[c].links)
+
+    for lanes, is_open in (("general", lambda c: ratio[c] < 1), ("managed", lambda c: ratio[c] > 0)):
+        times = {c: when(is_open(c), along(m, c, lanes, low.time)) for c in m.corridors}
+        show(m, f"{lanes}_lane_time", times.get, f"{lanes.title()}-lane time, all links [min]", m.corridors)
+    show(
+        m, "managed_lane_cars", lambda c: mean_managed(c, low.cars), "Managed lanes [cars a link]", m.corridors
+    )
+    if s.policy == "hot":
+        paying = {a: sum(low.flow[k, "solo", *a] for k in m.groups) for a in m.arcs}
+        show(
+            m,
+            "hot_commuters",
+            lambda c: mean_managed(c, paying),
+            "Solo and tolled [persons a link]",
+            m.corridors,
+        )
+
+
+def add_identified(m: Any, s: Any) -> None:
+    """What two optima must share, since the charges themselves need not be the same."""
+    up, out, ratio = m.upper, m.report, m.upper.hov_ratio
     m.identified.hov_ratio = pyo.Expression(list(m.corridors), rule=lambda _, c: ratio[c], doc=ratio.doc)
     m.identified.hov_commuters = pyo.Expression(expr=out.hov_commuters, doc=out.hov_commuters.doc)
     if s.policy == "credits":
-        gap = price * (up.lov_credits - up.hov_credits)
+        gap = m.lower.price * (up.lov_credits - up.hov_credits)
         m.identified.price_gap = pyo.Expression(expr=gap, doc="Price × (κ1 − κ2) [money]")
 
 

@@ -20,8 +20,8 @@ def external_minutes(m: Any) -> dict[Any, Any]:
     for variable in m.upper.component_data_objects(pyo.Var):
         if variable.value is None:
             raise InputError(
-                f'credit_weight = "marginal" is worked out with {variable.name} at its initial value. Give it one '
-                "with initialize=."
+                f'credit_weight = "marginal" is worked out with {variable.name} at its initial value. Give '
+                "it one with initialize=."
             )
         variable.fix()
     for a, arc in m.arcs.items():

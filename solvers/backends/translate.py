@@ -37,7 +37,7 @@ _OPERATORS: tuple[tuple[Any, Callable[..., Any]], ...] = (
 
 
 @functools.cache
-def _operator(kind: type) -> Callable[..., Any] | None:
+def _operator(kind: Any) -> Callable[..., Any] | None:
     return next((apply for kinds, apply in _OPERATORS if issubclass(kind, kinds)), None)
 
 
@@ -93,7 +93,7 @@ class Translator(nodes.StreamBasedExpressionVisitor):
         return False, ca.SX(float(number))
 
     def exitNode(self, node: Any, args: list[Any]) -> Any:
-        if apply := _operator(type(node)):
+        if apply := _operator(node.__class__):
             if self._divisor and apply is _over and not args[1].is_constant():
                 return apply(args[0], self._divisor(args[1]))
             if self._divisor and apply is _power and args[1].is_constant() and float(args[1]) < 0:

@@ -41,7 +41,7 @@ def first_mix(offer: Offer, before: Mix | None) -> Mix | Array:
 
 
 def within_poles(offer: Offer, mix: Mix) -> Mix:
-    """The mix, if the costs are defined there. Otherwise all are loaded anew in slices, each on the cheapest."""
+    """The mix, if the costs are defined there. Else all are loaded anew in slices, each on the cheapest."""
     resources, everyone = offer.resources, np.arange(len(offer.resources.demands))
 
     def at(loaded: Mix) -> Values:

@@ -34,6 +34,8 @@ _ADVICE = (
 class ColumnFollower(Responder):
     """Every response is proved at once, since that costs little beside finding it."""
 
+    batch = 1
+
     def __init__(self, problem: Bilevel, solver: str | None = None) -> None:
         if solver not in (None, NAME):
             raise InputError(

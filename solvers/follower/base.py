@@ -33,6 +33,7 @@ class Responder(ABC):
     unset: Array  # those of them that do
     unit: float  # what an objective near 0 is compared against
     is_large: bool  # each design is dear, and is solved alone
+    batch: int  # designs, after which a search looks at its time limit
     sources: Sequence[Any]  # of what a response without an equilibrium has `broken`
 
     @abstractmethod

@@ -53,6 +53,7 @@ class Follower(Responder):
         self.convexity = self.rivals if self.rivals.count else Convexity(self.levels)
         self.is_large = self.conditions.size > _LARGE and not self.candidates.linear
         self.helpers, self.unit, self.sources = self.completion.helpers, self.outcomes.unit, self.levels.sources
+        self.batch = 16 if self.is_large else 64
         self.crew: Crew | None = None
         self.reset()
 

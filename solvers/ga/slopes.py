@@ -27,7 +27,7 @@ class Slopes:
         self._free = np.flatnonzero(fitness.space.levels == 0)
 
     def pieces(self, responses: list[Response]) -> Iterator[tuple[int, bytes]]:
-        """Where no price is paid all is flat. A design that breaks a rule leads to the edge of what is allowed."""
+        """Where no price is paid all is flat. A design that breaks a rule leads to that rule's edge."""
         return enumerate(bytes([each.standing, self._follower.prices(each) > 0]) for each in responses)
 
     def hop(self) -> None:

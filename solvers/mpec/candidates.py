@@ -29,12 +29,14 @@ class Candidates:
     def sample(self, rng: np.random.Generator, count: int) -> list[Response]:
         """Designs spread over the space, the best first."""
         space, fitness = self._space, Fitness(self._follower, self._space, count)
-        responses = fitness(space.repaired(spread_out(rng, count, space.gene_count), rng))
-        self.tally += fitness.tally
+        genes, responses = space.repaired(spread_out(rng, count, space.gene_count), rng), list[Response]()
+        for first in range(0, count, self._follower.batch):
+            if responses:
+                self._watch.check()
+            responses += fitness(genes[first:][: self._follower.batch])
+            self.best, self.tally = min(responses, key=lambda response: response.rank), fitness.tally
         distinct = {r.design.tobytes(): r for r in responses if np.isfinite(r.design).all()}
-        ranked = sorted(distinct.values(), key=lambda response: response.rank)
-        self.best = min(responses, key=lambda response: response.rank)
-        return ranked
+        return sorted(distinct.values(), key=lambda response: response.rank)
 
     def respond(self, design: Array) -> Response:
         (design,) = self._space.settle(design[None])

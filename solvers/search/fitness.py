@@ -14,7 +14,6 @@ from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _REMEMBERED = 50_000
-_BETWEEN_CHECKS, _LARGE_BETWEEN_CHECKS = 64, 16  # designs, after which the time limit is looked at
 
 
 class OutOfBudget(Exception):
@@ -62,7 +61,7 @@ class Fitness:
         return not self.follower.no_worse(before, self.best, 0.1 * SAME_ANSWER)
 
     def __call__(self, genes: Array) -> list[Response]:
-        most = _LARGE_BETWEEN_CHECKS if self.follower.is_large else _BETWEEN_CHECKS
+        most = self.follower.batch
         return [
             response for first in range(0, len(genes), most) for response in self._batch(genes[first:][:most])
         ]

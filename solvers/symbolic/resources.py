@@ -186,6 +186,6 @@ def _listed(found: Any, width: int) -> Any:
         return scipy("sparse").coo_array((np.ones(len(places)), entries), shape=(len(lists), width))
     except (TypeError, ValueError):
         raise InputError(
-            f"Columns: `cheapest` returned {brief(found)}. Return one list for each population, of its resources' "
-            f"places from 0 to {width - 1}."
+            f"Columns: `cheapest` returned {brief(found)}. Return one list for each population, of its "
+            f"resources' places from 0 to {width - 1}."
         ) from None

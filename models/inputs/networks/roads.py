@@ -175,8 +175,8 @@ def _doubt_lanes(corridor: Corridor) -> str | None:
         name for name, lanes in stated.items() if isinstance(lanes, float) and lanes != corridor.lanes
     ]:
         return (
-            f"The corridor {brief(corridor.name)} has lanes = {corridor.lanes}, so a managed lane takes that part "
-            f"of each link. But the file gives other lanes for {some(other)}."
+            f"The corridor {brief(corridor.name)} has lanes = {corridor.lanes}, so a managed lane takes that "
+            f"part of each link. But the file gives other lanes for {some(other)}."
         )
     return None
 

@@ -52,12 +52,12 @@ def read_cases(
             start = [n for n, _ in filled].index(number)
             break
     # A corridor's table may have remarks under headings such as "network" or "corridor".
-    if not (on_network or _names_a_network(path, filled[start][1], filled[start + 1 :])):
-        keys = {
-            text: key
-            for text, key in keys.items()
-            if key not in NETWORK_KEYS or key in (*kind.own_keys, *numbers)
-        }
+    on_network = on_network or _names_a_network(path, filled[start][1], filled[start + 1 :])
+    if not on_network or "network" in kind.own_keys:
+        idle = set(NETWORK_KEYS) - {*kind.own_keys, *numbers}
+        keys = {text: key for text, key in keys.items() if key not in idle}
+    # A formulation's design or result may have the name of a network's key, such as trips.
+    plain_numbers = set(numbers) & set(NETWORK_KEYS) - set(kind.own_keys)
     remarks = _remark_columns(path, filled[start][1], filled[start + 1 :], keys, kind)
     header = _header(path, *filled[start], keys, remarks)
     if len(filled) == start + 1:
@@ -89,7 +89,11 @@ def read_cases(
                 name = str(plain(cell)).strip()
                 continue
             try:
-                values[key] = _label(cell) if key in labels else _value(cell, key, kind, sheet.point_is_decimal)
+                values[key] = (
+                    _label(cell)
+                    if key in labels
+                    else _value(cell, "" if key in plain_numbers else key, kind, sheet.point_is_decimal)
+                )
             except InputError as error:
                 raise InputError(f"{place} ({key}): {error}") from None
         rows.append(Row(f"{path}, row {number}", name, values, texts))

@@ -11,7 +11,7 @@ from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.networks.roads import Roads, roads_of
 from hovtcs.models.inputs.networks.sources import anchored
-from hovtcs.models.inputs.scenario import Scenario
+from hovtcs.models.inputs.scenario import NETWORK_KEYS, Scenario
 from hovtcs.models.inputs.settings import known_keys, make_scenario
 
 MAX_ROWS = 2000
@@ -54,7 +54,8 @@ def read_counts(
     rows = read_cases(path, kind, encoding, numbers, labels, on_network=bool(roads))
     if len(rows) > MAX_ROWS:
         raise InputError(f"{path} has {len(rows):,} rows, over the limit of {MAX_ROWS:,}. Average like ones.")
-    settings, observations, known = set(known_keys(kind)), [], set(results) - set(designs)
+    settings = set(known_keys(kind)) - (set(NETWORK_KEYS) & {*designs, *results} - set(kind.own_keys))
+    observations, known = [], set(results) - set(designs)
     for row in rows:
         row = _at_its_link(row, roads) if roads else row
         keys = anchored(kind, {key: value for key, value in row.values.items() if key in settings}, path.parent)

@@ -78,7 +78,7 @@ class ColumnFollower(Responder):
             return [self._quickly(design) for design in designs]
 
     def checked(self, design: Array) -> Response:
-        return self.respond(design[None])[0] if self.is_large else self.answer(design)
+        return self.proved(self.respond(design[None])[0]) if self.is_large else self.answer(design)
 
     def proved(self, response: Response) -> Response:
         """It is proved already, but a warm start may have kept to an equilibrium that `answer` does not reach.
@@ -86,7 +86,7 @@ class ColumnFollower(Responder):
         That is looked into ever more rarely, until it has once been so.
         """
         self._improvements += 1
-        if self.is_large or not (self._has_several or self._improvements.bit_count() == 1):
+        if not response.has_equilibrium or not (self._has_several or self._improvements.bit_count() == 1):
             return response
         fresh = self.answer(response.design)
         self._has_several |= not self.no_worse(fresh, response, SAME_ANSWER)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import ROOT
 from networks import BRAESS, ONE_LINK, ROAD, Net, audit, random_design, random_keys, random_net
 from pytest import approx
 from scipy.optimize import brentq
@@ -241,6 +242,12 @@ def test_the_first_best_counts_delay_to_other_links_and_follows_a_switch(tmp_pat
     )
     result = evaluate(TWO_ROADS.write(tmp_path) | {"credit_weight": "marginal"}, design=EVEN, model=model)
     assert (cars(result)["1-2"], result.results["credit_price"]) == approx((675, 1))
+
+
+def test_a_released_copy_still_runs(tmp_path):
+    (tmp_path / "old.py").write_bytes((ROOT / "tests/stored/format_1_network.txt").read_bytes())
+    keys = TWO_ROADS.write(tmp_path) | {"credit_weight": "marginal"}
+    assert cars(evaluate(keys, design=EVEN, model=tmp_path / "old.py"))["1-2"] == approx(750)
 
 
 def test_a_negative_link_cost_is_refused(tmp_path):

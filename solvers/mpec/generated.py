@@ -13,6 +13,10 @@ from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _MOST_ROUNDS = 8
+_WORK, _FEWEST_PROGRAMS = (
+    40_000,
+    5,
+)  # programs times resources. A count, unlike a time, is the same on every run.
 # The first penalty and barrier. Mild ones smooth over small local optima; steep ones stay in their valley.
 _ROAMING, _STAYING = (100.0, 1e-3), (3000.0, 1e-4)
 _GUIDES = 6  # the best designs so far, whose columns a program starts with
@@ -22,6 +26,7 @@ class GeneratedSearch(Search):
     def __init__(self, follower: ColumnFollower, watch: Watch) -> None:
         super().__init__(follower, watch)
         self._generated = follower
+        self._programs_left = max(_FEWEST_PROGRAMS, _WORK // follower.resources.count)
 
     def run(self) -> None:
         genes, is_large = self.space.gene_count, self._follower.is_large
@@ -40,6 +45,8 @@ class GeneratedSearch(Search):
     def _from_beside(self, place: int, distance: float) -> Response | None:
         space, design = self.space, self.found.best.design.copy()
         span = space.upper[place] - space.lower[place]
+        if not self._programs_left:
+            return None
         before, size = design[place], span if np.isfinite(span) else abs(design[place])
         design[place] = np.clip(before + distance * size, space.lower[place], space.upper[place])
         if not abs(design[place] - before) > min(abs(distance) / 2, 0.01) * size > 1e-9:
@@ -51,7 +58,7 @@ class GeneratedSearch(Search):
         self._grown(start, *_ROAMING)
 
     def _grown(self, start: Response, penalty: float, barrier: float) -> Response | None:
-        if start.has_equilibrium and self.is_continuous:
+        if start.has_equilibrium and self.is_continuous and self._programs_left:
             with contextlib.suppress(np.linalg.LinAlgError):
                 return self._grow(start, penalty, barrier)
         return None
@@ -62,7 +69,8 @@ class GeneratedSearch(Search):
         mix = follower.mix_of(start)
         for guide in (each for each in guides if each.has_equilibrium):
             mix = mix.with_those_in_use(follower.mix_of(guide))
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(min(_MOST_ROUNDS, self._programs_left)):
+            self._programs_left -= 1
             closed = follower.resources.offer(start.design).closed
             mix = mix.only(mix.columns @ (closed + 0.0) == 0)
             if (point := Restricted(follower, space, start, mix, barrier).solve(penalty, self._watch)) is None:

@@ -15,6 +15,7 @@ from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.symbolic.levels import used_by
 
 _AJAR = 1e-4  # of its range: how near a variable may come to closing a resource
+_REACH = 10.0  # times its size: how far a variable without bounds may move in one program
 _FEW_COLUMNS = 2  # a use that no more columns make up is written out
 _STEEPEST, _APART = 1e7, 1e-9  # the last penalty; and the relative gap at which a point counts as complementary
 _OPTIONS = {"tol": 1e-9, "max_iter": 120, "mumps_mem_percent": 200, "mumps_pivot_order": 6}
@@ -83,7 +84,13 @@ class Restricted:
         held = space.equalities.determined_by(space.integer)
         held |= self._gates & ((design == space.lower) | (design == space.upper))
         inset = _AJAR * space.spans * self._gates
-        return np.where(held, design, space.lower + inset), np.where(held, design, space.upper - inset)
+        # One that has no effect, and no bound, would drift off for as long as Ipopt has steps.
+        reach = np.where(np.isfinite(space.upper - space.lower), np.inf, _REACH * self._design_scale)
+        low, high = (
+            np.maximum(space.lower + inset, design - reach),
+            np.minimum(space.upper - inset, design + reach),
+        )
+        return np.where(held, design, low), np.where(held, design, high)
 
     def _unknown(self, values: Array, low: Any = -np.inf, high: Any = np.inf) -> Any:
         symbols = ca.SX.sym("w", len(values))

@@ -13,10 +13,8 @@ from hovtcs.solvers.search.watch import Watch
 from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _MOST_ROUNDS = 8
-_WORK, _FEWEST_PROGRAMS = (
-    40_000,
-    5,
-)  # programs times resources. A count, unlike a time, is the same on every run.
+# The resources at which one program is all that can be afforded. A count, unlike a time, repeats exactly.
+_WORK, _FEWEST_PROGRAMS = 5000, 4
 # The first penalty and barrier. Mild ones smooth over small local optima; steep ones stay in their valley.
 _ROAMING, _STAYING = (100.0, 1e-3), (3000.0, 1e-4)
 _GUIDES = 6  # the best designs so far, whose columns a program starts with
@@ -26,7 +24,7 @@ class GeneratedSearch(Search):
     def __init__(self, follower: ColumnFollower, watch: Watch) -> None:
         super().__init__(follower, watch)
         self._generated = follower
-        self._programs_left = max(_FEWEST_PROGRAMS, _WORK // follower.resources.count)
+        self._programs_left = max(_FEWEST_PROGRAMS, int((_WORK / follower.resources.count) ** 2))
 
     def run(self) -> None:
         genes, is_large = self.space.gene_count, self._follower.is_large

@@ -14,7 +14,7 @@ from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _MOST_ROUNDS = 8
 # The resources at which one program is all that can be afforded. A count, unlike a time, repeats exactly.
-_WORK, _FEWEST_PROGRAMS = 5000, 4
+_WORK, _FEWEST_PROGRAMS = 5000, 8
 # The first penalty and barrier. Mild ones smooth over small local optima; steep ones stay in their valley.
 _ROAMING, _STAYING = (100.0, 1e-3), (3000.0, 1e-4)
 _GUIDES = 6  # the best designs so far, whose columns a program starts with
@@ -43,7 +43,7 @@ class GeneratedSearch(Search):
     def _from_beside(self, place: int, distance: float) -> Response | None:
         space, design = self.space, self.found.best.design.copy()
         span = space.upper[place] - space.lower[place]
-        if not self._programs_left:
+        if self._programs_left <= 0:
             return None
         before, size = design[place], span if np.isfinite(span) else abs(design[place])
         design[place] = np.clip(before + distance * size, space.lower[place], space.upper[place])
@@ -56,7 +56,7 @@ class GeneratedSearch(Search):
         self._grown(start, *_ROAMING)
 
     def _grown(self, start: Response, penalty: float, barrier: float) -> Response | None:
-        if start.has_equilibrium and self.is_continuous and self._programs_left:
+        if start.has_equilibrium and self.is_continuous and self._programs_left > 0:
             with contextlib.suppress(np.linalg.LinAlgError):
                 return self._grow(start, penalty, barrier)
         return None
@@ -67,7 +67,7 @@ class GeneratedSearch(Search):
         mix = follower.mix_of(start)
         for guide in (each for each in guides if each.has_equilibrium):
             mix = mix.with_those_in_use(follower.mix_of(guide))
-        for _ in range(min(_MOST_ROUNDS, self._programs_left)):
+        for _ in range(_MOST_ROUNDS):
             self._programs_left -= 1
             closed = follower.resources.offer(start.design).closed
             mix = mix.only(mix.columns @ (closed + 0.0) == 0)

@@ -217,7 +217,9 @@ class _Study:
         if best is None or (solved := self._solved.get((best.name, best.managed_lanes))) is None:
             return comparison
         try:
-            case = Case(self._formulation, solved.scenario, self._solver, solved.held)
+            # A network has no row for each number of lanes, so the other method must be free to find one.
+            held = {} if self._general.roads and best.name != FAIR else solved.held
+            case = Case(self._formulation, solved.scenario, self._solver, held)
             other = case.solve("ga" if self._method == "mpec" else "mpec", self._seed)
         except InputError as error:
             return replace(comparison, verdict=f"{comparison.verdict} It could not be cross-checked: {error}")

@@ -13,6 +13,7 @@ from hovtcs.solvers.search.hops import hop
 from hovtcs.solvers.tolerances import SAME_ANSWER
 
 _UNIT = 0.15  # of a gene's range: the length of a first step
+_MOST_NEIGHBOURS = 20
 _UNDEFINED = 1e3
 _PATIENCE = 4  # steps that gain nothing, as at a kink
 
@@ -37,7 +38,15 @@ class Slopes:
             moved = abs(start[gene] - self._fitness.best_genes[gene])
             return self.descend(start, min(moved / 3, _UNIT)) if moved > min(abs(distance) / 2, 0.01) else None
 
-        hop(self._follower, lambda: self._fitness.best, len(self._free), from_beside)
+        fitness, before = self._fitness, None
+        while before is None or fitness.improves_on(before):
+            hop(self._follower, lambda: fitness.best, len(self._free), from_beside)
+            # A whole-number neighbour may be better only once the other genes have followed it.
+            before = fitness.best
+            for neighbour in (
+                fitness.space.neighbours(fitness.best_genes)[:_MOST_NEIGHBOURS] if len(self._free) else ()
+            ):
+                self.descend(neighbour)
 
     def descend(self, start: Array, unit: float = _UNIT) -> Response:
         fitness, space, free = self._fitness, self._fitness.space, self._free

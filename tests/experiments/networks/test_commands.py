@@ -10,7 +10,7 @@ from conftest import ROOT
 from networks import ONE_LINK, ROAD, Net
 from pytest import approx
 
-from hovtcs.experiments import InputError, calibrate, compare, evaluate, sweep
+from hovtcs.experiments import InputError, calibrate, compare, evaluate, solve, sweep
 from hovtcs.experiments.batch.plan import make_plan
 from hovtcs.experiments.batch.worker import Runner
 from hovtcs.models.inputs.networks.sources import receive
@@ -62,6 +62,13 @@ def test_the_readmes_town(hovtcs, tmp_path):
     check = hovtcs("crosscheck", TOWN, "--out", "town", "--json").json
     assert check["ok"] and (tmp_path / "town/network.html").exists()
     assert f"{check['mpec']['objective']:,.0f}" in (ROOT / "docs/networks.md").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_every_seed_finds_the_towns_lane():
+    """The MPEC tries each number of lanes. No lane comes within 0.5 %."""
+    best = solve(TOWN, method="mpec")
+    assert [solve(TOWN, seed=seed).objective for seed in range(3)] == approx([best.objective] * 3, rel=1e-6)
 
 
 @pytest.mark.slow

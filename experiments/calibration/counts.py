@@ -57,14 +57,10 @@ def read_counts(
     settings = set(known_keys(kind)) - (set(NETWORK_KEYS) & {*designs, *results} - set(kind.own_keys))
     observations, known = [], set(results) - set(designs)
     for row in rows:
-        row = _at_its_link(row, roads) if roads else row
+        row = _at_its_link(row, roads, known) if roads else row
         keys = anchored(kind, {key: value for key, value in row.values.items() if key in settings}, path.parent)
         make_scenario(kind, base | keys, f"{row.place}: ")
         rest = {key: float(value) for key, value in row.values.items() if key not in keys}
-        for key in (key for key in rest if key.startswith("lane_") and key.removesuffix(_ERROR) not in known):
-            raise InputError(
-                f"{row.place}: there is no {key}, since that link is in no corridor. Empty the cell."
-            )
         seen = {key: value for key, value in rest.items() if key in known}
         errors = {key: rest[key + _ERROR] for key in seen if key + _ERROR in rest}
         for key in (key for key, error in errors.items() if not error > 0):
@@ -78,7 +74,7 @@ def read_counts(
     return observations
 
 
-def _at_its_link(row: Row, roads: Roads) -> Row:
+def _at_its_link(row: Row, roads: Roads, results: set[str]) -> Row:
     """A row that names a link has that link's counts, as keys such as link_cars[5-9]."""
     places = {_PLACES[key]: text for key, text in row.values.items() if key in _PLACES}
     values = {key: value for key, value in row.values.items() if key not in _PLACES}
@@ -95,7 +91,12 @@ def _at_its_link(row: Row, roads: Roads) -> Row:
         raise InputError(f"{row.place} names several links, and a count is of one. Write one of: {names}.")
     for key, name in _ON_A_LINK.items():
         for ending in (ending for ending in ("", _ERROR) if key + ending in values):
-            values[name.format(links[0].name) + ending] = values.pop(key + ending)
+            if (result := name.format(links[0].name)).startswith("lane_") and result not in results:
+                raise InputError(
+                    f"{row.place}: there is no {result + ending}, since that link is in no corridor. Empty "
+                    "the cell."
+                )
+            values[result + ending] = values.pop(key + ending)
     return replace(row, values=values)
 
 

@@ -158,3 +158,16 @@ def test_calibrate_to_link_counts(tmp_path):
     (tmp_path / "counts.csv").write_text("tail,head,cars\n2,1,5\n")
     with pytest.raises(InputError, match="row 2: The network has no link '2-1'"):
         calibrate(tmp_path / "s.toml", counts=tmp_path / "counts.csv", fit="trips_scale")
+    (tmp_path / "counts.csv").write_text("link,managed_cars\n1,5\n")
+    with pytest.raises(InputError, match="row 2: there is no lane_cars.* in no corridor"):
+        calibrate(tmp_path / "s.toml", counts=tmp_path / "counts.csv", fit="trips_scale")
+
+
+def test_counts_may_set_a_design_that_is_named_like_a_lanes_count(formulation, tmp_path):
+    body = """
+        up.lane_fee, low.y = Var(bounds=(0, 9)), Var()
+        up.goal, low.cost = Objective(expr=low.y), Objective(expr=(low.y + up.lane_fee - s.worth) ** 2)
+    """
+    (tmp_path / "counts.csv").write_text("lane_fee,y\n1,4\n2,3\n")
+    model = formulation(body, "PARAMETERS = {'worth': 8.0}")
+    assert calibrate(model=model, counts=tmp_path / "counts.csv", fit="worth").fitted == approx({"worth": 5})

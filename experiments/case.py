@@ -13,7 +13,7 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.errors import InputError
 from hovtcs.models.inputs.networks.roads import Roads, roads_of
-from hovtcs.models.inputs.scenario import NETWORK_KEYS, GaSettings, Scenario
+from hovtcs.models.inputs.scenario import NETWORK_KEYS, REPLACED_BY_FILES, GaSettings, Scenario
 from hovtcs.models.inputs.settings import make_scenario
 from hovtcs.solvers.api import Compiled, Watch
 from hovtcs.solvers.result import Result
@@ -21,9 +21,7 @@ from hovtcs.solvers.result import Result
 _OWN = "or every class or carpool size has its own"
 _UNLESS = dict.fromkeys(NETWORK_KEYS, "at least for this policy and these files") | {
     "budget": "or no corridor has a cost, or the policy has no lanes",
-    **dict.fromkeys(
-        ("commuters", "capacity", "free_flow_time", "bpr_alpha", "bpr_beta"), "or a network's files replace it"
-    ),
+    **dict.fromkeys(REPLACED_BY_FILES, "or a network's files replace it"),
 }
 
 

@@ -10,12 +10,11 @@ from hovtcs.experiments.batch.plan import Plan
 from hovtcs.experiments.batch.store import COMPARISON, RESULTS, Record, Store
 from hovtcs.experiments.reports.formatting import excel_twin, in_currency, write_csv
 from hovtcs.models.contract.agreement import TOLERANCE, difference
-from hovtcs.models.inputs.scenario import YIELDING_KEYS
+from hovtcs.models.inputs.scenario import REPLACED_BY_FILES, YIELDING_KEYS
 from hovtcs.models.inputs.settings import RUN_COLUMNS, known_keys, make_scenario, plain
 
 Row = dict[str, Any]
 
-_REPLACED_BY_LINKS = ("commuters", "capacity", "free_flow_time", "bpr_alpha", "bpr_beta")
 _COMPARED = (
     "method",
     "seed",
@@ -60,7 +59,7 @@ class Tables:
         self.labels = {"objective": labels.get("objective", "Objective")}
         used = {*plan.base, *plan.swept, *plan.formulation.scenario_type.own_keys}
         on_network = "network" in used - set(plan.formulation.scenario_type.own_keys)
-        silent = (*YIELDING_KEYS, *(_REPLACED_BY_LINKS if on_network else ()))
+        silent = (*YIELDING_KEYS, *(REPLACED_BY_FILES if on_network else ()))
         keys = [key for key in known_keys(plan.formulation.scenario_type) if key in used or key not in silent]
         for group, names in {"scenario": keys, **found}.items():
             self.columns[group] = {key: f"{group}.{key}" if key in taken else key for key in names}

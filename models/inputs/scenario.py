@@ -24,6 +24,7 @@ CLASS_DEFAULTS = ("value_of_time", "carpool_time", "carpool_time_spread")  # key
 FILE_KEYS = ("network", "trips", "nodes")
 ROAD_KEYS = (*FILE_KEYS, "trips_matrix", "length_unit", "speed_unit", "corridors")  # checked against the files
 NETWORK_KEYS = (*ROAD_KEYS, "trips_scale", "budget", "credit_weight", "credit_supply")
+REPLACED_BY_FILES = ("commuters", "capacity", "free_flow_time", "bpr_alpha", "bpr_beta")
 _ON_THE_ROAD = ("carpools_mix", "managed_capacity", "carpools", "min_occupancy", "trading_cost", "refund")
 # A formulation's own `PARAMETERS` win over these, and a sweep has their columns only where it sets them.
 YIELDING_KEYS = (*_ON_THE_ROAD, "currency", "uncertain", *NETWORK_KEYS)

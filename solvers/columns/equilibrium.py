@@ -26,7 +26,7 @@ def first_mix(offer: Offer, before: Mix | None) -> Mix | Array:
     """Those whose columns have closed take the cheapest. Or else the populations that have no open column."""
     resources, demands = offer.resources, offer.resources.demands
     others = resources.start[resources.count :] if before is None else before.others
-    kept = before and before.only(before.columns @ (offer.closed + 0.0) == 0)
+    kept = before and before.without(offer.closed)
     placed = np.bincount(kept.owners, kept.flows, len(demands)) if kept else 0 * demands
     if kept and placed.all():
         return kept.filled(kept.flows, demands)
@@ -111,12 +111,12 @@ def _is_symmetric(walk: Walk, rng: np.random.Generator) -> bool:
 def candidates(offer: Offer, layout: Layout, mix: Mix, is_warm: bool) -> Iterator[Mix]:
     with contextlib.suppress(np.linalg.LinAlgError):
         walk = Walk(offer, layout, mix)
-        if is_warm and walk.values.defined and walk.gap(walk.least) < _NEAR and (found := _polished(walk)):
-            yield found
-    with contextlib.suppress(np.linalg.LinAlgError):
-        walk = Walk(offer, layout, mix)
         if not walk.values.defined:
             return
+        if is_warm and walk.gap(walk.least) < _NEAR:
+            if found := _polished(walk):
+                yield found
+            walk = Walk(offer, layout, mix)
         interior, next_try = Interior(walk), _FIRST_POLISH
         for error in interior.steps():
             if error > next_try:

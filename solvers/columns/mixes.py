@@ -20,6 +20,10 @@ class Mix:
     def only(self, kept: Array) -> Self:
         return replace(self, columns=self.columns[kept], owners=self.owners[kept], flows=self.flows[kept])
 
+    def without(self, closed: Array) -> Self:
+        """The columns that use none of these resources."""
+        return self.only(self.columns @ (closed + 0.0) == 0)
+
     def joined(self, columns: Any, owners: Array) -> Self:
         """Nobody takes the new ones yet."""
         return replace(

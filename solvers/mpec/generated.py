@@ -21,9 +21,10 @@ _GUIDES = 6  # the best designs so far, whose columns a program starts with
 
 
 class GeneratedSearch(Search):
+    _follower: ColumnFollower
+
     def __init__(self, follower: ColumnFollower, watch: Watch) -> None:
         super().__init__(follower, watch)
-        self._generated = follower
         self._programs_left = max(_FEWEST_PROGRAMS, int((_WORK / follower.resources.count) ** 2))
 
     def run(self) -> None:
@@ -62,7 +63,7 @@ class GeneratedSearch(Search):
         return None
 
     def _grow(self, start: Response, penalty: float, barrier: float) -> Response:
-        follower, space, found = self._generated, self.space, self.found
+        follower, space, found = self._follower, self.space, self.found
         guides = sorted([*self._sample, *found.solved.values()], key=lambda each: each.rank)[:_GUIDES]
         mix = follower.mix_of(start)
         for guide in (each for each in guides if each.has_equilibrium):
@@ -70,7 +71,7 @@ class GeneratedSearch(Search):
         for _ in range(_MOST_ROUNDS):
             self._programs_left -= 1
             closed = follower.resources.offer(start.design).closed
-            mix = mix.only(mix.columns @ (closed + 0.0) == 0)
+            mix = mix.without(closed)
             if (point := Restricted(follower, space, start, mix, barrier).solve(penalty, self._watch)) is None:
                 break
             design, claimed = space.settle(point[0][None])[0], point[1]

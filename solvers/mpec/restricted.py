@@ -129,10 +129,10 @@ class Restricted:
             np.abs(others), np.where(resources.start[count:] != 0, np.abs(resources.start[count:]), 1.0)
         )
         # A bound on a variable that an equality holds at it would leave Ipopt no interior.
-        self._others = self._scaled(
+        variables = self._scaled(
             others, scales, resources.lower[count:] - 1e-3 * scales, resources.upper[count:]
         )
-        return ca.vertcat(uses, ca.fmax(self._others, resources.lower[count:]))
+        return ca.vertcat(uses, ca.fmax(variables, resources.lower[count:]))
 
     def _add_columns(self, shares: Any, costs: Any, least: Any, nets: Any) -> Any:
         """Returns what the populations pay beyond their least costs, relative to those."""

@@ -16,7 +16,6 @@ from hovtcs.solvers.backends.sparse import Sparse
 from hovtcs.solvers.backends.translate import Translator, column
 from hovtcs.solvers.symbolic.levels import depends
 from hovtcs.solvers.symbolic.limits import checked_jacobian, require_few_enough
-from hovtcs.solvers.symbolic.sizes import usual_design
 from hovtcs.solvers.tolerances import NEAR_ZERO
 
 
@@ -72,7 +71,6 @@ class Resources:
         outputs = [ca.densify(self.costs), ca.densify(self.sides), cost_slopes, side_slopes]
         self._values = Batched([self.x, self.y], outputs)
         self._of_design = Batched([self.x], [ca.densify(self.open), ca.densify(self.amounts)])
-        self.usual_design = usual_design(list(problem.design.values()))
         named = set(map(id, problem.prices))
         self.is_price = np.array([id(variable) in named for variable in self.variables])
 

@@ -144,7 +144,8 @@ def _zone_nodes(network: Network, trips: Trips, zones: list[str]) -> tuple[dict[
     strays = [zone for zone, node in by_node.items() if node not in network.zones.get(zone, [node])]
     by_own_id = 2 * len(strays) <= len(by_node) and len(by_node) >= len(by_zone)
     if lost := [zone for zone in zones if zone not in (by_node if by_own_id else by_zone)]:
-        count = sum(n for ends, n in trips.persons.items() if not set(lost).isdisjoint(ends))
+        unknown = set(lost)
+        count = sum(n for pair, n in trips.persons.items() if not unknown.isdisjoint(pair))
         several = " Of a zone's several nodes, give one the node_type centroid." * (lost[0] in network.zones)
         nearest = "" if several or lost[0].isdecimal() else f" {suggestion(lost[0], dict.fromkeys(ends))[:200]}"
         raise InputError(

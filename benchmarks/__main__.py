@@ -12,6 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from benchmarks import (  # noqa: E402
     agreement,
     day,
+    growth,
     networks,
     outside,
     processes,
@@ -42,6 +43,7 @@ OUTSIDE_PARTS = {
     "answers": networks.answers,
     "roads": networks.from_cold,
     "schemes": networks.with_a_scheme,
+    "growth": growth.networks,
     "cities": networks.commands,
     "agreement": agreement.random_corridors,
     "proof": proof.share,

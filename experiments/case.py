@@ -64,9 +64,9 @@ class Case:
         other._finer = None
         return other
 
-    def evaluate(self, design: Mapping[str, Any]) -> Result:
+    def evaluate(self, design: Mapping[str, Any], in_full: bool = True) -> Result:
         design = as_designed(self.problem, self.timetable, design) if self.timetable else design
-        return self._warned(self.compiled.evaluate(self._uncharged_links(design) | dict(design)))
+        return self._warned(self.compiled.evaluate(self._uncharged_links(design) | dict(design), in_full))
 
     def solve(
         self,

@@ -10,7 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
 
-from hovtcs.models import Columns, InputError, Netted
+from hovtcs.models import ArrayVar, Columns, InputError, Netted, total
 from hovtcs.models.travel import codings
 from hovtcs.models.travel import network as travel
 from hovtcs.models.travel.choices import extra_minutes
@@ -75,7 +75,7 @@ def add_traffic(m: Any, s: Any) -> None:
     low = m.lower
     m.share = {a: share(m, arc) for a, arc in m.arcs.items()}
     low.flow = pyo.Var(m.streams, bounds=(0, None), initialize=0)  # persons, by class, mode, link and lanes
-    low.takers = pyo.Var(m.choices, bounds=(0, None), initialize=0)  # by class, further mode and pair
+    low.takers = ArrayVar(m.choices, bounds=(0, None), initialize=0)  # by class, further mode and pair
     low.load = pyo.Var(list(m.arcs), bounds=(0, None), initialize=0)
 
     def cars(_: Any, *a: str) -> Any:
@@ -210,25 +210,26 @@ def add_route_choice(m: Any, s: Any) -> None:
     m.extra = {(k, o): extra_minutes(s, m.groups[k], m.modes[o]) for k in m.groups for o in m.open_to[k]}
     m.outlay = {i: m.payment[i] + m.operating[i] + m.transfer[i] for i in m.streams}
     costs = [low.time[i[2:]] + minutes[i[0]] * m.outlay[i] for i in m.streams]
-    for k, o, *w in m.choices:
-        first, spread = m.extra[k, o]
-        costs.append(first + spread / m.persons[k, *w] * low.takers[k, o, *w])
-    uses, netted = [*low.flow.values(), *low.takers.values()], None
+    uses, netted = list(low.flow.values()), None
+    for k, o in m.further_modes:  # each line holds for all pairs of the class
+        uses.append(low.takers.each(k, o))
+        costs.append(extra(m, k, o, rank=1))
     if hasattr(low, "traded"):
+        first = len(m.streams) + len(m.choices)
         netted = Netted(
-            amounts=[m.credits[i] for i in m.streams] + [0] * (len(m.choices) + len(m.groups)),
+            amounts=[m.credits[i] for i in m.streams] + [0] * (len(m.further_modes) + len(m.groups)),
             offsets=[-m.given[i] for i in m.persons],
-            resources=[len(uses) + list(m.groups).index(k) for k, *_ in m.persons],
+            resources=[first + place for place, k in enumerate(m.groups) for _ in m.pairs_of[k]],
         )
         uses += low.traded.values()
         costs += [minutes[k] * s.trading_cost * low.price for k in m.groups]
     # In minutes, for the marginal person.
-    low.least_cost = pyo.Var(list(m.persons), initialize=0, doc="by class, origin and destination")
+    low.least_cost = ArrayVar(m.population, initialize=0, doc="by class, origin and destination")
     m.columns = Columns(
         uses=uses,
         costs=costs,
         demands=list(m.persons.values()),
-        least=list(low.least_cost.values()),
+        least=[low.least_cost.each()],
         cheapest=travel.cheapest(m, netted),
         open=[m.share[i[2:]] for i in m.streams] + [1] * (len(uses) - len(m.streams)),
         netted=netted,
@@ -236,9 +237,10 @@ def add_route_choice(m: Any, s: Any) -> None:
     )
 
 
-def mean_extra(m: Any, k: str, o: str, *w: str) -> Any:
+def extra(m: Any, k: str, o: str, rank: float) -> Any:
+    """Minutes off the road in each pair, for the keenest who takes the mode at rank 0 and the last at 1."""
     first, spread = m.extra[k, o]
-    return first + spread / m.persons[k, *w] / 2 * m.lower.takers[k, o, *w]
+    return first + rank * spread / m.persons_of[k] * m.lower.takers.each(k, o)
 
 
 def add_objective(m: Any, s: Any) -> None:
@@ -246,8 +248,8 @@ def add_objective(m: Any, s: Any) -> None:
     terms: dict[Any, list[Any]] = {key: [] for key in m.extra}
     for i in m.streams:
         terms[i[:2]].append(low.flow[i] * low.time[i[2:]])
-    for i in m.choices:
-        terms[i[:2]].append(low.takers[i] * mean_extra(m, *i))
+    for k, o in m.further_modes:
+        terms[k, o].append(total(low.takers.each(k, o) * extra(m, k, o, rank=1 / 2)))
     up.minutes = pyo.Expression(list(terms), rule=lambda _, *key: sum(terms[key]))
     trades = hasattr(low, "traded")
     up.trading = pyo.Expression(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hovtcs.models.contract.bilevel import Bilevel, name_of
+from hovtcs.models.contract.bilevel import Bilevel, keys_of
 from hovtcs.models.inputs.scenario import GaSettings
 from hovtcs.solvers.backends.named_solvers import find_solver
 from hovtcs.solvers.choice import Choice
@@ -38,8 +38,9 @@ class Compiled:
         self.follower = self._choice.first
         self._spaces: dict[bytes, DesignSpace] = {}
 
-    def evaluate(self, design: Mapping[str, Any]) -> Result:
-        return self._choice.evaluated(lambda follower: evaluate_design(follower, *self._completed(design)))
+    def evaluate(self, design: Mapping[str, Any], in_full: bool = True) -> Result:
+        """Unless `in_full`, only the status and the objective are wanted."""
+        return self._choice.evaluated(lambda each: evaluate_design(each, *self._completed(design), in_full))
 
     def observe(self, design: Mapping[str, Any]) -> dict[str, float | None] | None:
         """Only the reports and details of the proved response, if there is one, for a fit that needs many."""
@@ -48,7 +49,9 @@ class Compiled:
         response = follower.answer(whole)
         if not response.has_equilibrium:
             return None
-        details = {name_of(each, each.parent_block()): value for each, value in follower.details(response)}
+        details = dict[str, float | None]()
+        for component, _, values in follower.details(response):
+            details.update(zip(keys_of(component), values, strict=True))
         return details | follower.table("report", response)
 
     def observer(self, keys: Sequence[str], varied: Sequence[str]) -> Observer | None:

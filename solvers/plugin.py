@@ -64,12 +64,11 @@ class BilevelSolver(PyomoSolver):
             if result.objective is not None:
                 result.load_into(model)
         elif result.objective is not None:
-            from hovtcs.models.contract.loading import components_by_name
+            from hovtcs.models.contract.loading import members_in
 
-            known = components_by_name(model)
-            parts = {"Value": result._detail["values"], "dual": result._detail["duals"]}
+            parts = dict(zip(("Value", "dual"), members_in(model, result._detail), strict=True))
             attach(
-                results, {kind: ([known[n] for n in each], list(each.values())) for kind, each in parts.items()}
+                results, {kind: ([m for m, _ in each], [n for _, n in each]) for kind, each in parts.items()}
             )
         return results
 

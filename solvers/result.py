@@ -77,7 +77,7 @@ class Result:
         """Give a model the design, the response, the named multipliers and the follower's duals."""
         from hovtcs.models.contract.loading import load
 
-        load(model, self._solution["values"], self._solution["duals"])
+        load(model, self._solution)
 
     @property
     def _solution(self) -> dict[str, Any]:

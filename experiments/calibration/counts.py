@@ -8,7 +8,7 @@ from typing import Any
 from hovtcs.experiments.batch.cases import Row, read_cases
 from hovtcs.experiments.day.designs import HOURS, timetable_of
 from hovtcs.experiments.day.traffic import CHARGES
-from hovtcs.models.contract.bilevel import Bilevel, name_of
+from hovtcs.models.contract.bilevel import Bilevel, keys_of
 from hovtcs.models.contract.formulation import Formulation
 from hovtcs.models.inputs.day_keys import DayKeys
 from hovtcs.models.inputs.errors import InputError
@@ -154,7 +154,7 @@ def _keys(
             problems.append(Bilevel(formulation.build(varied)[0]))
     designs = dict.fromkeys(key for each in problems for key in (*each.design, *each.fixed))
     results = [key for each in problems for key in each.report]
-    details = {name_of(detail, detail.parent_block()): None for each in problems for detail in each.detail}
+    details = {key: None for each in problems for detail in each.details for key in keys_of(detail)}
     kinds = {
         key: key.partition("[")[0] for key in details if key.startswith(("link_", "lane_", "pair_", "split_"))
     }

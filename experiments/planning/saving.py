@@ -14,7 +14,7 @@ _CHARGES = ("lov_credits", "hov_credits")
 
 def against_same_lanes(case: Case, result: Result) -> Result:
     without = {key: value for key, value in result.design.items() if not _is_charge(case, key)}
-    return _with_saving(case, lambda plain: plain.evaluate(without), result)[0]
+    return _with_saving(case, lambda plain: plain.evaluate(without, in_full=False), result)[0]
 
 
 def against_best_lanes(case: Case, *results: Result) -> tuple[Result, ...]:

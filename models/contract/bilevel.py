@@ -1,15 +1,18 @@
 """The formulation contract: a Pyomo model read as a leader's and a follower's problem."""
 
 import copy
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.base.component_namer import name_repr
 from pyomo.core.expr.visitor import replace_expressions
 from pyomo.mpec import Complementarity
 
+from hovtcs.models.contract.arrays import ArrayExpression, ArrayVar, variables_of
 from hovtcs.models.contract.columns import Columns
 from hovtcs.models.contract.expressions import variables_in, within
 from hovtcs.models.contract.kinks import Smoother, as_cone
@@ -32,7 +35,7 @@ class Bilevel:
         """`held` fixes design variables by name. The model gains what its rewritings need."""
         _require_blocks(model)
         _hold(model.upper, held or {})
-        for variable in model.component_data_objects(pyo.Var):
+        for variable in variables_of(model):
             drop_vast_bounds(variable)
         for block in (model.upper, model.lower):
             block.del_component(_ADDED)
@@ -44,13 +47,19 @@ class Bilevel:
             )
         self.model = model
         self.columns = hook if isinstance(hook := getattr(model, "columns", None), Columns) else None
+        for each in (each for each in model.component_objects(pyo.Var) if isinstance(each, ArrayVar)):
+            if not (self.columns and self.columns.decides_all(each)):
+                raise InputError(
+                    f"{each.name} is not all among the `uses` or `least` of Columns. Make it a Var."
+                )
         self.labels: dict[str, str] = {}
         self._read_upper(model.upper)
         self._read_lower(model.lower)
         self._read_multipliers()
         self.report = self._expressions("report")
         self.identified = self._expressions("identified")
-        self.detail = self._detail() if self.columns else []
+        detail = model.component("detail") if self.columns else None  # too long for `results`
+        self.details = [] if detail is None else list(detail.component_objects(pyo.Expression))
         self.warnings = self._messages("warn")
         self.notes = self._messages("note")
         self._read_variables()
@@ -63,13 +72,19 @@ class Bilevel:
         """Whether the lower level is an optimisation, and not complementarity conditions."""
         return self.lower_objective is not None
 
+    @property
+    def detail(self) -> list[Any]:
+        """The members of the `details`, or their templates."""
+        lists = (each.entries if isinstance(each, ArrayExpression) else each.values() for each in self.details)
+        return list(itertools.chain.from_iterable(lists))
+
     def upper_expressions(self) -> list[Any]:
         return [self.objective, *(row.body for row in self.upper_rows)]
 
     def lower_expressions(self) -> list[Any]:
         sides = [side for pair in self.pairs for side in (pair.quantity, pair.gap)]
-        if columns := self.columns:
-            sides += [*columns.uses, *columns.least, *columns.costs, *columns.of_design]
+        if self.columns:
+            sides += self.columns.expressions
         return [self.lower_objective] * self.is_program + [row.body for row in self.lower_rows] + sides
 
     def each_alone(self) -> list["Bilevel"]:
@@ -213,42 +228,46 @@ class Bilevel:
             *self.warnings.values(),
             *self.notes.values(),
         ]
-        used = in_lower | variables_in([*self.upper_expressions(), *shown])
-        for variable in used:
-            if variable in self.multipliers or variable in self.named:
-                if variable in in_lower:
-                    raise InputError(f"{variable.name} is a multiplier of `lower`, so `lower` cannot use it.")
-            elif not (within(variable, upper) or within(variable, lower)):
-                raise InputError(f"{variable.name} is in neither `upper` nor `lower`. Declare it in one.")
-        self.unused = [v for v in _own_variables(upper) + _own_variables(lower) if not (v.fixed or v in used)]
-        self.unused = [v for v in self.unused if v not in self.multipliers and v not in self.named]
+        decided = self.columns.variables if self.columns else []
+        used = {id(v): v for v in (*in_lower, *variables_in([*self.upper_expressions(), *shown]))}
+        prices = {id(v): v for v in (*self.multipliers, *self.named)}
+        for variable in (v for v in prices.values() if v in in_lower):
+            raise InputError(f"{variable.name} is a multiplier of `lower`, so `lower` cannot use it.")
+        of_upper, of_lower = _own_variables(upper), _own_variables(lower)
+        declared = prices.keys() | map(id, of_upper + of_lower)
+        for variable in (v for key, v in used.items() if key not in declared):
+            raise InputError(f"{variable.name} is in neither `upper` nor `lower`. Declare it in one.")
+        for variable in (v for v in decided if v.fixed):
+            raise InputError(f"{variable.name} is fixed, but the columns decide it. Leave it free.")
+        # What the columns decide is no unknown of the conditions, and a city has too much of it to name.
+        settled = prices.keys() | map(id, decided)
+        self.unused = [v for v in of_upper + of_lower if not (v.fixed or id(v) in used or id(v) in settled)]
         self.design: dict[str, Any] = {}
         self.fixed: dict[str, float] = {}
-        for variable in _own_variables(upper):
+        for variable in of_upper:
             key = self._key(variable, upper)
             if variable.fixed and variable.value is not None:
                 self.fixed[key] = float(variable.value)
             elif not (variable.fixed or variable in self.multipliers or variable in self.named):
                 self.design[key] = variable
-        self.follower = {
-            name_of(v, lower): v for v in _own_variables(lower) if v in used and v not in self.multipliers
-        }
-        for variable in [*self.design.values(), *self.follower.values()]:
+        self.follower = {name_of(v, lower): v for v in of_lower if id(v) in used and id(v) not in settled}
+        by_domain = {id(v.domain): v for v in (*self.design.values(), *self.follower.values(), *decided)[::-1]}
+        for variable in by_domain.values():
             _require_plain_domain(variable)
-        if not self.follower:
+        if not (self.follower or self.columns):
             raise InputError("`lower` has no free variable in use. Declare the follower's variables in it.")
-        if whole := next((v.name for v in self.follower.values() if not v.is_continuous()), None):
+        if whole := next((v.name for v in (*self.follower.values(), *decided) if not v.is_continuous()), None):
             self._require_plain_program(whole)
         count = len(self.lower_rows) + len(self.pairs)
-        decided = len(self.columns.uses) + len(self.columns.least) if self.columns else 0
-        if not self.is_program and count != len(self.follower) - decided:
+        if not self.is_program and count != len(self.follower):
             raise InputError(
-                f"`lower` has {len(self.follower) - decided} variables{' beside its columns' * bool(decided)} "
+                f"`lower` has {len(self.follower)} variables{' beside its columns' * bool(self.columns)} "
                 f"but {count} equalities and complementarity conditions. An equilibrium needs one for each "
                 f"variable{'' if self.pairs or self.columns else ', or else give `lower` an objective'}."
             )
         if not self.report:
-            self.report = {key: v for key, v in self.follower.items() if not self.is_added(v)}
+            shown = [v for v in of_lower if id(v) in used and id(v) not in prices and not self.is_added(v)]
+            self.report = {name_of(v, lower): v for v in shown}
             self.report |= {name_of(v, lower): self.named.get(v, v) for v in (*self.multipliers, *self.named)}
 
     def _require_plain_program(self, whole: str) -> None:
@@ -284,11 +303,6 @@ class Bilevel:
         for each in expressions if self.named else ():
             each.set_value(self._in_own_multipliers(each.expr))
         return {self._key(each, block): each for each in expressions}
-
-    def _detail(self) -> list[Any]:
-        """Expressions that are too long for `results`."""
-        block = self.model.component("detail")
-        return [] if block is None else list(block.component_data_objects(pyo.Expression))
 
     def _messages(self, name: str) -> dict[str, Any]:
         expressions = self._expressions(name).items()
@@ -362,14 +376,24 @@ def _only_objective(block: Any) -> Any:
 
 def _own_variables(block: Any) -> list[Any]:
     """Not those that the block only refers to."""
-    return [v for v in ComponentSet(block.component_data_objects(pyo.Var)) if within(v, block)]
+    return [v for v in {id(v): v for v in variables_of(block)}.values() if within(v, block)]
 
 
 def name_of(component: Any, block: Any) -> str:
     """Such as flow[low income,solo]: Pyomo's own names quote some indices."""
     parent = component.parent_component()
-    name = parent.getname(fully_qualified=True, relative_to=block if within(component, block) else None)
-    if not parent.is_indexed():
-        return name
-    index = component.index()
+    if parent.parent_block() is block:
+        name = name_repr(parent.local_name)
+    else:
+        name = parent.getname(fully_qualified=True, relative_to=block if within(component, block) else None)
+    return indexed(name, component.index()) if parent.is_indexed() else name
+
+
+def keys_of(component: Any) -> list[str]:
+    """Each member's name within its own block."""
+    name = name_repr(component.local_name)
+    return [indexed(name, index) for index in component] if component.is_indexed() else [name]
+
+
+def indexed(name: str, index: Any) -> str:
     return f"{name}[{','.join(map(str, index if isinstance(index, tuple) else (index,)))}]"

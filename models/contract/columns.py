@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from hovtcs.models.contract.arrays import Array, ArrayVar, Listed, Repeated, entries_of
 from hovtcs.models.contract.no_bound import NO_BOUND
 from hovtcs.models.inputs.errors import InputError
+
+_OF_ITS_OWN = "Columns: each of the `uses` and `least` must be a free variable of its own."
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,9 @@ class Columns:
 
     `charges` are design variables in which the costs are linear. Of equally good designs, a search returns
     that under which the populations pay the least of them.
+
+    An `Array` of variables among the `uses` or the `least` counts for all its members, and what stands in its
+    place in the other lists holds for each of them.
     """
 
     uses: Sequence[Any]  # for each resource a variable of `lower`: how much all use of it
@@ -45,6 +51,11 @@ class Columns:
     charges: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
+        uses, least = (entries_of(each) for each in (self.uses, self.least))
+        own = {name: _beside(uses, getattr(self, name)) for name in ("uses", "costs", "open")}
+        netted = self.netted and replace(self.netted, amounts=_beside(uses, self.netted.amounts))
+        for name, value in (own | {"least": _beside(least, self.least), "netted": netted}).items():
+            object.__setattr__(self, name, value)
         by_resource, by_population = [self.costs, self.open], [self.least]
         if self.netted:
             by_resource.append(self.netted.amounts)
@@ -56,16 +67,66 @@ class Columns:
                 )
         if not all(isinstance(size, int | float) and 0 < size < math.inf for size in self.demands):
             raise InputError("Columns: each of the `demands` must be a number above 0.")
-        own = [*self.uses, *self.least]
-        free = all(getattr(each, "is_variable_type", bool)() and not each.fixed for each in own)
-        if not free or len(set(map(id, own))) < len(own):
-            raise InputError("Columns: each of the `uses` and `least` must be a free variable of its own.")
-        for variable in (each for each in own if (each.has_ub() and each.ub < NO_BOUND) or (each.lb or 0) > 0):
+        for array in self.arrays:
+            array.member(0)  # to stand for the rest
+        _require_undecided(self.variables)
+
+    def decides_all(self, variable: ArrayVar) -> bool:
+        singly = sum(
+            type(each) is not Repeated and each.parent_component() is variable for each in self._decided
+        )
+        return singly + sum(len(each.values) for each in self.arrays if each.of is variable) == len(variable)
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [each.template for each in self._decided if type(each) is Repeated]
+
+    @property
+    def variables(self) -> list[Any]:
+        """Those of the uses and the least costs that Pyomo has objects for."""
+        found = [each for each in self._decided if type(each) is not Repeated]
+        for array in self.arrays:
+            assert array.of is not None
+            positions = array.of.index_set().ord
+            found += [each for each in array.of.made if positions(each.index()) - 1 in array.values]
+        return found
+
+    @property
+    def expressions(self) -> list[Any]:
+        lists = (self.costs, self.open or (), self.netted.amounts if self.netted else ())
+        return [*self._decided, *(each for some in lists for each in entries_of(some))]
+
+    @property
+    def _decided(self) -> list[Any]:
+        return [*entries_of(self.uses), *entries_of(self.least)]
+
+
+def _beside(variables: Sequence[Any], given: Any) -> Any:
+    """Each entry that stands beside an array of variables is repeated for its members."""
+    arrays = {
+        place: getattr(each, "template", each)
+        for place, each in enumerate(variables)
+        if type(each) in (Array, Repeated)
+    }
+    if not arrays or given is None or isinstance(given, Listed) or len(given) != len(variables):
+        return given
+    entries = list(given)
+    for place, array in arrays.items():
+        if array.of is None:
+            raise InputError(_OF_ITS_OWN)
+        if type(entries[place]) is not Repeated:
+            entries[place] = Repeated(entries[place], len(array.values))
+    return Listed(entries)
+
+
+def _require_undecided(variables: list[Any]) -> None:
+    free = all(getattr(each, "is_variable_type", bool)() and not each.fixed for each in variables)
+    if not free or len(set(map(id, variables))) < len(variables):
+        raise InputError(_OF_ITS_OWN)
+    for variable in variables:
+        low, high = variable.bounds
+        if (high is not None and high < NO_BOUND) or (low or 0) > 0:
             raise InputError(
                 f"Columns: {variable.name} has a bound, but the columns decide it. Limit it by a "
                 "Complementarity with a price that is part of the costs."
             )
-
-    @property
-    def of_design(self) -> list[Any]:
-        return [*(self.open or ()), *(self.netted.amounts if self.netted else ())]

@@ -9,18 +9,23 @@ from pyomo.common.collections import ComponentSet
 from pyomo.common.numeric_types import native_types
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
+from hovtcs.models.contract.arrays import Repeated, Total
+
 
 def nodes_in(expressions: Iterable[Any]) -> Iterator[Any]:
     """In order of appearance. Unlike Pyomo's own walkers, this visits a shared part only once."""
     walked, waiting = dict[int, Any](), list(expressions)[::-1]
     while waiting:
         node = waiting.pop()
-        if type(node) in native_types or id(node) in walked or not hasattr(node, "is_expression_type"):
+        if (kind := type(node)) in native_types or id(node) in walked:
             continue
         walked[id(node)] = node
-        yield node
-        if node.is_expression_type():
-            waiting += node.args[::-1]
+        if kind is Total or kind is Repeated:
+            waiting.append(node.terms if kind is Total else node.template)
+        elif hasattr(node, "is_expression_type"):
+            yield node
+            if node.is_expression_type():
+                waiting += node.args[::-1]
 
 
 def variables_in(expressions: Iterable[Any], include_fixed: bool = False) -> ComponentSet:

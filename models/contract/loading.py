@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 
-from hovtcs.models.contract.bilevel import Bilevel
+from hovtcs.models.contract.bilevel import Bilevel, indexed
 from hovtcs.models.contract.rows import Row, is_no_bound
 from hovtcs.models.inputs.errors import InputError
 
@@ -32,23 +32,19 @@ def duals_of(problem: Bilevel, priced: list[tuple[Row, float]]) -> dict[str, flo
     return duals
 
 
-def family_of(members: Sequence[Any]) -> tuple[str, list[list[Any]], list[str]]:
-    """Of one component's members: its name, their indices after those of the blocks around it, and the sets."""
-    component, outer = members[0], list[Any]()
-    names, sets = list[str](), list[str]()
-    while component.parent_block() is not None:
-        parent, own = component.parent_component(), _index(component)
-        names.insert(0, parent.local_name)
-        if parent.is_indexed():
-            outer[:0] = own * (component is not members[0])
-            sets[:0] = (list(_set_names(parent.index_set())) + [""] * len(own))[: len(own)]
-        component = component.parent_block()
-    return ".".join(names), [outer + _index(each) for each in members], sets
-
-
-def _index(component: Any) -> list[Any]:
-    index = component.index()
-    return list(index) if isinstance(index, tuple) else [index] * component.parent_component().is_indexed()
+def family_of(component: Any, indices: Sequence[Any]) -> tuple[str, list[tuple[Any, ...]], list[str]]:
+    """Its name, these indices of it after those of the blocks around it, and the names of their sets."""
+    names, sets, outer = list[str](), list[str](), tuple[Any, ...]()
+    own = [each if type(each) is tuple else (each,) * component.is_indexed() for each in indices]
+    index = own[0]
+    while (block := component.parent_block()) is not None:
+        names.insert(0, component.local_name)
+        if component.is_indexed():
+            sets[:0] = (list(_set_names(component.index_set())) + [""] * len(index))[: len(index)]
+        component = block.parent_component()
+        index = block.index() if type(block.index()) is tuple else (block.index(),) * component.is_indexed()
+        outer = index + outer
+    return ".".join(names), [outer + each for each in own] if outer else own, sets
 
 
 def _set_names(index_set: Any) -> Iterator[str]:
@@ -59,22 +55,37 @@ def _set_names(index_set: Any) -> Iterator[str]:
         )
 
 
-def components_by_name(model: Any) -> dict[str, Any]:
-    return {each.name: each for each in model.component_data_objects((pyo.Var, pyo.Constraint))}
-
-
-def load(model: Any, values: Mapping[str, float], duals: Mapping[str, float]) -> None:
-    """The duals go into the Suffix `dual`, which is added if the model has none."""
+def members_in(model: Any, solution: Mapping[str, Any]) -> tuple[list[Any], list[Any]]:
+    """The model's variables with their values, and its constraints with their duals."""
     if not isinstance(model, pyo.ConcreteModel):
         raise InputError(f"A result is loaded into a ConcreteModel, not a {type(model).__name__}.")
-    known = components_by_name(model)
-    for name in (name for name in (*values, *duals) if name not in known):
-        raise InputError(f"The model has no {name}. Load the result into the model that it came from.")
-    for name, value in values.items():
-        known[name].set_value(value, skip_validation=True)
+    components = {each.name: each for each in model.component_objects(pyo.Var)}
+    rows = (
+        {each.name: each for each in model.component_data_objects(pyo.Constraint)} if solution["duals"] else {}
+    )
+    values = list[Any]()
+    for name, indices, numbers in solution["values"]:
+        for index, number in zip(indices, numbers, strict=True):
+            if name not in components or index not in components[name]:
+                raise _lacking(name if index is None else indexed(name, index))
+            values.append((components[name][index], number))
+    for name in (name for name in solution["duals"] if name not in rows):
+        raise _lacking(name)
+    return values, [(rows[name], dual) for name, dual in solution["duals"].items()]
+
+
+def _lacking(name: str) -> InputError:
+    return InputError(f"The model has no {name}. Load the result into the model that it came from.")
+
+
+def load(model: Any, solution: Mapping[str, Any]) -> None:
+    """The duals go into the Suffix `dual`, which is added if the model has none."""
+    values, duals = members_in(model, solution)
+    for variable, value in values:
+        variable.set_value(value, skip_validation=True)
     if duals and not hasattr(model, "dual"):
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     for suffix in (getattr(block, "dual", None) for block in (model, model.lower)):
         if isinstance(suffix, pyo.Suffix):
             suffix.clear_all_values()
-            suffix.update((known[name], value) for name, value in duals.items())
+            suffix.update(duals)

@@ -13,6 +13,7 @@ from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from pyomo.repn import generate_standard_repn
 
+from hovtcs.models.contract.arrays import entries_of
 from hovtcs.models.contract.expressions import nodes_in, variables_in
 from hovtcs.models.inputs.errors import InputError
 
@@ -65,9 +66,12 @@ def add_marginal_tolls(m: Any, s: Any) -> list[float]:
         return lost / sum(load * low.flow[i] for i, load in loads[a].items())
 
     marginal = {id(low.flow[i]): marginal_cost(i) for i in m.streams}
+    entries = [entries_of(each) for each in (m.columns.uses, m.columns.costs)]
+    if len(entries[0]) != len(entries[1]):  # an edit has listed the members of one
+        entries = [list(m.columns.uses), list(m.columns.costs)]
     costs = [
         (1 - up.tolled) * cost + up.tolled * marginal[id(use)] if id(use) in marginal else cost
-        for use, cost in zip(m.columns.uses, m.columns.costs, strict=True)
+        for use, cost in zip(*entries, strict=True)
     ]
     m.columns = replace(m.columns, costs=costs)
     for block in ("report", "identified", "detail"):

@@ -9,9 +9,10 @@ from typing import Any, Literal
 import pyomo.environ as pyo
 from pyomo.core.expr import is_constant
 
+from hovtcs.models.contract.arrays import Array
 from hovtcs.models.contract.columns import Netted
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.models.inputs.networks.records import Link, some
+from hovtcs.models.inputs.networks.records import MAX_PAIRS, Link, some
 from hovtcs.models.inputs.networks.roads import Ends, Roads, read_roads, setting_of
 from hovtcs.models.inputs.networks.schemes import Corridor
 from hovtcs.models.inputs.networks.schemes import units as units
@@ -20,7 +21,7 @@ from hovtcs.models.inputs.scenario import ClassKeys
 from hovtcs.models.travel.choices import modes, sharing
 from hovtcs.models.travel.routes import Cheapest, Way, least_sums
 
-MAX_UNKNOWNS = 600_000  # which take about 4 GB
+_MAX_CHOICES, _MAX_STREAMS = 3 * MAX_PAIRS, 600_000  # each takes about as much memory as the pairs do
 _NEW_COPY = "Start from a new copy, with `hovtcs new FILE.py --network`."
 _THROUGH = ' If it may, set columns = {is_centroid = "", node_type = ""}.'
 _CARPOOLS_FAVOURED = 0.75  # of the gene that sets one charge against the other
@@ -42,6 +43,7 @@ def network_model(s: Any) -> Any:
     open_to[k]: its modes, of which those take the first who take no other; barred[k, o]: the links closed to it
     arcs[a], with a = (link, lanes); pairs[w], with w = (origin, destination); pairs_of[k]; persons[k, *w]
     streams: each (k, o, *a) that has a flow; users[a]: its (k, o); choices: each (k, o, *w) but of first modes
+    further_modes: each (k, o) of those; persons_of[k]: an Array of the persons in each of its pairs
     link, lane, population: Sets of the links' names, of the corridors' arcs and of each (k, *w)
     """
     if s.policy == "credits" and setting_of(s, "charges") and s.credit_supply is None:
@@ -117,7 +119,9 @@ def _model(s: Any, roads: Roads) -> Any:
     admitted = [(k, o) for k, o in m.barred if s.policy == "hot" or not m.modes[o].tolled]
     m.users = {a: admitted if arc.lanes == "managed" else list(m.barred) for a, arc in m.arcs.items()}
     m.streams = [(*user, *a) for a, users in m.users.items() for user in users]
-    m.choices = [(k, o, *w) for k in m.groups for o in m.open_to[k][1:] for w in m.pairs_of[k]]
+    m.further_modes = [(k, o) for k in m.groups for o in m.open_to[k][1:]]
+    m.choices = [(k, o, *w) for k, o in m.further_modes for w in m.pairs_of[k]]
+    m.persons_of = {k: Array([each.factor * n for n in each.trips.values()]) for k, each in m.traffic.items()}
     m.link, m.population = (
         pyo.Set(initialize=[link.name for link in roads.links]),
         pyo.Set(initialize=list(m.persons)),
@@ -160,13 +164,18 @@ def _add_modes(m: Any, s: Any, roads: Roads) -> None:
 
 def _require_few_enough(m: Any, roads: Roads) -> None:
     """Before the model is built, which takes far longer than counting."""
-    ways = sum(map(len, m.open_to.values()))
-    count = sum(len(m.open_to[k]) * (len(m.arcs) + len(each.trips)) for k, each in roads.traffic.items())
-    if (count := count + 2 * len(m.arcs)) > MAX_UNKNOWNS:
-        raise InputError(
-            f"{len(m.arcs):,} links and {len(roads.pairs):,} pairs, for {ways:,} modes over all classes, make "
-            f"{count:,} unknowns, past the limit of {MAX_UNKNOWNS:,}. Merge classes or zones."
-        )
+    pairs = {k: len(each.trips) for k, each in roads.traffic.items()}
+    counts = {
+        "pairs with trips": (sum(pairs.values()), MAX_PAIRS),
+        "pairs times modes": (sum(len(m.open_to[k]) * count for k, count in pairs.items()), _MAX_CHOICES),
+        "links times modes": (sum(map(len, m.open_to.values())) * len(m.arcs), _MAX_STREAMS),
+    }
+    for what, (count, most) in counts.items():
+        if count > most:
+            raise InputError(
+                f"There are {count:,} {what} over all classes, past the limit of {most:,}. Merge classes or "
+                "zones."
+            )
 
 
 def _least(m: Any, roads: Roads, weights: Mapping[str, float]) -> Callable[[str, str], dict[Ends, float]]:
@@ -212,12 +221,14 @@ def _with_routes(m: Any, s: Any, roads: Roads) -> Roads:
 def cheapest(m: Any, netted: Netted | None) -> Cheapest:
     """For resources in the order of `streams`, then `choices`."""
     places = {key: place for place, key in enumerate(m.streams) if key[2] not in m.barred[key[:2]]}
-    later = {key: place for place, key in enumerate(m.choices, len(m.streams))}
+    later, end = {}, len(m.streams)
+    for k, o in m.further_modes:
+        later[k, o] = range(end, end := end + len(m.pairs_of[k]))
     numbers = {w: number for number, w in enumerate(m.pairs)}
 
     def way(k: str, o: str) -> Way:
         arcs = None if o == "outside" else [places.get((k, o, *a)) for a in m.arcs]
-        return Way(arcs, None if o == m.open_to[k][0] else [later[k, o, *w] for w in m.pairs_of[k]])
+        return Way(arcs, later.get((k, o)))
 
     ways = [[way(k, o) for o in m.open_to[k]] for k in m.groups]
     members = [[numbers[w] for w in m.pairs_of[k]] for k in m.groups]

@@ -12,6 +12,7 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import ProductExpression, RelationalExpression
 
+from hovtcs.models.contract.arrays import Array, Repeated, Total, entries_of
 from hovtcs.models.contract.columns import Columns
 from hovtcs.models.contract.expressions import nodes_in, sign_of, variables_in
 from hovtcs.models.travel.externalities import are_alike, slope, worth_of_a_minute
@@ -55,8 +56,9 @@ def _parts(m: Any) -> list[Any]:
     """All that the argument rests on, but for the times."""
     hook, objectives = m.columns, list(m.upper.component_data_objects(pyo.Objective, active=True))
     rows = (row.expr for row in m.lower.capacity.values() if row.active)
-    off_the_road = hook.costs[len(m.streams) : len(m.streams) + len(m.choices)]
-    parts = (*(each.expr for each in objectives), *rows, *hook.uses, *(hook.open or ()), *off_the_road)
+    uses, is_open, costs = (entries_of(each or ()) for each in (hook.uses, hook.open, hook.costs))
+    off_the_road = costs[len(m.streams) : len(m.streams) + len(m.further_modes)]
+    parts = (*(each.expr for each in objectives), *rows, *uses, *is_open, *off_the_road)
     return [
         [each.sense for each in objectives],
         list(hook.demands),
@@ -75,6 +77,11 @@ def _spelt(node: Any, by_name: Any = None) -> Iterator[Any]:
     """In prefix notation, so that two models can be compared. The members of `by_name` are left whole."""
     if type(node) in native_types:
         yield node
+    elif isinstance(node, Total | Repeated):
+        yield type(node)
+        yield from _spelt(node.terms if isinstance(node, Total) else node.template, by_name)
+    elif isinstance(node, Array):
+        yield str(node), node.values
     elif node.is_variable_type():
         yield node.name, node.bounds
     elif not node.is_expression_type():

@@ -5,6 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from hovtcs.models.contract import arrays
 from hovtcs.models.corridor import when
 from hovtcs.models.inputs.networks.schemes import units
 from hovtcs.models.travel import network as travel
@@ -17,7 +18,8 @@ def add_reports(m: Any, s: Any) -> None:
     _add_totals(m, s)
     _add_corridors(m, s)
     _add_identified(m, s)
-    _add_detail(m, s)
+    _add_links(m)
+    _add_pairs(m, s)
     add_vehicle_report(m)
     _add_charges(m, s)
 
@@ -31,9 +33,7 @@ def show(m: Any, name: str, value: Any, doc: str, *index: Any) -> None:
 def _add_totals(m: Any, s: Any) -> None:
     up, low = m.upper, m.lower
     price, totals = getattr(low, "price", 0), {k: m.shares[k] * m.commuters for k in m.groups}
-    taking = {
-        (k, o): sum(low.takers[k, o, *w] for w in m.pairs_of[k]) for k in m.groups for o in m.open_to[k][1:]
-    }
+    taking: dict[Any, Any] = {key: arrays.total(low.takers.each(*key)) for key in m.further_modes}
     taking |= {
         (k, first): totals[k] - sum(taking[k, o] for o in rest) for k, (first, *rest) in m.open_to.items()
     }
@@ -55,11 +55,7 @@ def _add_totals(m: Any, s: Any) -> None:
 
     def class_cost(k: str) -> Any:
         own = m.groups[k].value_of_time / 60 * sum(up.minutes[k, o] for o in m.open_to[k])
-        given = (
-            price * sum(m.persons[k, *w] * m.given[k, *w] for w in m.pairs_of[k])
-            if s.policy == "credits"
-            else 0
-        )
+        given = price * arrays.total(m.persons_of[k] * _given(m, k)) if s.policy == "credits" else 0
         return (own + paid[k] + up.trading[k] - given) / totals[k] - up.refund * int(k in receiving)
 
     show(m, "total_time", up.total_time, "Total time [min]")
@@ -83,6 +79,11 @@ def _add_totals(m: Any, s: Any) -> None:
         sizes = {o: f"{each.size:g}" for o, each in m.modes.items() if each.mode == "carpool"}
         by_size = {j: sum(low.taking[k, o] for k, o in m.extra if sizes.get(o) == j) for j in sizes.values()}
         show(m, "carpoolers", by_size.get, "Carpoolers by size [persons]", by_size)
+
+
+def _given(m: Any, k: str) -> arrays.Array:
+    """The credits of a person in each pair."""
+    return arrays.Array([m.given[k, *w] for w in m.pairs_of[k]])
 
 
 def _add_corridors(m: Any, s: Any) -> None:
@@ -121,9 +122,9 @@ def _add_identified(m: Any, s: Any) -> None:
         m.identified.price_gap = pyo.Expression(expr=gap, doc="Price × (κ1 − κ2) [money]")
 
 
-def _add_detail(m: Any, s: Any) -> None:
+def _add_links(m: Any) -> None:
     """What --out writes. Another Expression named link_..., lane_... or pair_... is another column."""
-    low, out, receiving = m.lower, m.detail, [group.name for group in refunded(s)]
+    low, out = m.lower, m.detail
 
     def add(name: str, index: Any, value: Any) -> None:
         out.add_component(name, pyo.Expression(index, rule=lambda _, *i: value(*i)))
@@ -145,22 +146,6 @@ def _add_detail(m: Any, s: Any) -> None:
         minutes = both(link, lambda *a: low.cars[a] * low.time[a])
         return pyo.Expr_if(out.link_cars[link] > 0, minutes / out.link_cars[link], low.time[link, "general"])
 
-    def taking(k: str, w: Any, mode: str) -> Any:
-        first, *rest = m.open_to[k]
-        if m.modes[first].mode == mode:  # those who share already, and have no other mode
-            return m.persons[k, *w]
-        return sum(low.takers[k, o, *w] for o in rest if m.modes[o].mode == mode)
-
-    def own_credits(k: str, w: Any) -> Any:
-        """In minutes. They are worth the same whatever a person chooses, so `least_cost` leaves them out."""
-        return 60 / m.groups[k].value_of_time * m.given[k, *w] * low.price if s.policy == "credits" else 0
-
-    def cost(k: str, w: Any) -> Any:
-        # The marginal person's, less what the keener ones save on it.
-        saved = sum(m.extra[k, o][1] / 2 * low.takers[k, o, *w] ** 2 for o in m.open_to[k][1:])
-        minutes = out.pair_least_minutes[k, *w] - saved / m.persons[k, *w] ** 2
-        return m.groups[k].value_of_time / 60 * minutes - m.upper.refund * int(k in receiving)
-
     add("link_cars", m.link, lambda link: both(link, lambda *a: low.cars[a]))
     add("link_persons", m.link, lambda link: both(link, riders))
     add("link_load", m.link, lambda link: both(link, lambda *a: low.equivalents[a]) / capacity(link))
@@ -169,12 +154,39 @@ def _add_detail(m: Any, s: Any) -> None:
     add("lane_cars", m.lane, lambda *a: low.cars[a])
     add("lane_persons", m.lane, riders)
     add("lane_time", m.lane, lambda *a: when(m.share[a] > 0, low.time[a]))
-    add("pair_persons", m.population, lambda *i: m.persons[i])
-    add("pair_carpoolers", m.population, lambda k, *w: taking(k, w, "carpool"))
+
+
+def _add_pairs(m: Any, s: Any) -> None:
+    """Each value is written once for all pairs of a class."""
+    low, receiving = m.lower, [group.name for group in refunded(s)]
+
+    def add(name: str, value: Any) -> None:
+        parts = (arrays.Repeated(value(k), len(m.pairs_of[k])) for k in m.groups)
+        m.detail.add_component(name, arrays.ArrayExpression(m.population, parts))
+
+    def taking(k: str, mode: str) -> Any:
+        first, *rest = m.open_to[k]
+        if m.modes[first].mode == mode:  # those who share already, and have no other mode
+            return m.persons_of[k]
+        return sum(low.takers.each(k, o) for o in rest if m.modes[o].mode == mode)
+
+    def least_minutes(k: str) -> Any:
+        """A person's own credits are worth the same whatever they choose, so `least_cost` leaves them out."""
+        own = 60 / m.groups[k].value_of_time * _given(m, k) * low.price if s.policy == "credits" else 0
+        return low.least_cost.each(k) - own
+
+    def cost(k: str) -> Any:
+        # The marginal person's, less what the keener ones save on it.
+        saved = sum(m.extra[k, o][1] / 2 * low.takers.each(k, o) ** 2 for o in m.open_to[k][1:])
+        minutes = least_minutes(k) - saved / m.persons_of[k] ** 2
+        return m.groups[k].value_of_time / 60 * minutes - m.upper.refund * int(k in receiving)
+
+    add("pair_persons", m.persons_of.get)
+    add("pair_carpoolers", lambda k: taking(k, "carpool"))
     if "outside" in m.modes:
-        add("pair_outside", m.population, lambda k, *w: taking(k, w, "outside"))
-    add("pair_least_minutes", m.population, lambda k, *w: low.least_cost[k, *w] - own_credits(k, w))
-    add("pair_cost", m.population, lambda k, *w: cost(k, w))
+        add("pair_outside", lambda k: taking(k, "outside"))
+    add("pair_least_minutes", least_minutes)
+    add("pair_cost", cost)
 
 
 def _add_charges(m: Any, s: Any) -> None:

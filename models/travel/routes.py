@@ -82,7 +82,14 @@ class Graph:
         return Trees(self, distances, before, best)
 
     def edges(self, tails: Array, heads: Array) -> Array:
-        return np.searchsorted(self._keys, tails.astype(np.int64) * self.size + heads)
+        """A node has only a few, so all are tried in turn."""
+        ends, starts = self._pattern
+        places = starts[tails]
+        wrong = np.flatnonzero(ends[places] != heads)
+        while len(wrong):
+            places[wrong] = further = places[wrong] + 1
+            wrong = wrong[ends[further] != heads[wrong]]
+        return places
 
 
 @dataclass(frozen=True)
@@ -100,15 +107,17 @@ class Trees:
 
     def routes(self, pairs: Array) -> tuple[Array, Array]:
         """A pair and an arc for each step of these pairs' routes."""
-        graph, steps = self.graph, [np.empty((3, 0), dtype=int)]
-        heads = graph.ends[pairs]
+        graph, before, pairs = self.graph, self.before.ravel(), pairs.astype(np.int32)
+        origins, heads = graph.origin_of[pairs] * graph.size, graph.ends[pairs]
+        steps = [(pairs[:0], pairs[:0])]
         while len(pairs):
-            tails = self.before[graph.origin_of[pairs], heads]
-            going = tails >= 0
-            steps.append(np.array([pairs, tails, heads])[:, going])
-            pairs, heads = steps[-1][:2]
-        pairs, tails, heads = np.hstack(steps)
-        return pairs, self.best[graph.edges(tails, heads)]
+            tails = before[cells := origins + heads]
+            if not (going := tails >= 0).all():
+                pairs, origins, tails, cells = pairs[going], origins[going], tails[going], cells[going]
+            steps.append((pairs, cells))
+            heads = tails
+        pairs, cells = map(np.concatenate, zip(*steps, strict=True))
+        return pairs, self.best[graph.edges(before[cells], cells % graph.size)]
 
     def sums(self, values: Array) -> Array:
         """Of the arcs' values, along the route from each origin to each node. Each round doubles the reach."""
@@ -171,8 +180,12 @@ class Cheapest:
         return [None if each is None else each.tolist() for each in arrays]
 
     def __call__(self, costs: Array, amounts: Array | None = None) -> Any:
+        return self.cheaper(np.full(sum(map(len, self._members)), np.inf), costs, amounts)[0]
+
+    def cheaper(self, to_beat: Array, costs: Array, amounts: Array | None = None) -> tuple[Any, Array]:
+        """Only the columns that cost less than `to_beat` are traced. With every population's least cost."""
         padded, known = np.append(costs, [0.0, np.inf]), dict[bytes, Trees]()
-        rows, columns, first = [], [], 0
+        rows, columns, least, first = [], [], np.empty(len(to_beat)), 0
         for ways, members in zip(self._ways, self._members, strict=True):
             count, population = len(members), np.zeros(len(self._graph.ends), dtype=int)
             population[members] = first + np.arange(count)
@@ -195,7 +208,8 @@ class Cheapest:
                     for offer, (_, own) in zip(offers, ways, strict=True)
                 ]
             )
-            chosen = np.where(totals.min(axis=0) < np.inf, totals.argmin(axis=0), -1)
+            least[first : first + count] = lowest = totals.min(axis=0)
+            chosen = np.where(lowest < to_beat[first : first + count], totals.argmin(axis=0), -1)
             for place, (offer, (arcs, own)) in enumerate(zip(offers, ways, strict=True)):
                 takers = np.flatnonzero(chosen == place)
                 if offer is not None and arcs is not None:
@@ -207,8 +221,8 @@ class Cheapest:
                     rows.append(first + takers)
                     columns.append(own[takers])
             first += count
-        places = np.concatenate(rows), np.concatenate(columns)
-        return csr_array((np.ones(len(places[0])), places), shape=(first, len(costs)))
+        places = np.concatenate(rows, dtype=np.int32), np.concatenate(columns, dtype=np.int32)
+        return csr_array((np.ones(len(places[0])), places), shape=(first, len(costs))), least
 
     def _offer(self, costs: Array, arcs: Array | None, known: dict[bytes, Trees]) -> Trees | None:
         """Classes and modes often meet the same costs."""
@@ -279,4 +293,4 @@ class _NettedOffer:
 
 
 def _places(given: Sequence[int | None]) -> Array:
-    return np.array([_CLOSED if place is None else place for place in given])
+    return np.array([_CLOSED if place is None else place for place in given], dtype=np.int32)

@@ -1,163 +1,249 @@
-"""Thousands of Pyomo expressions as CasADi expressions, in a few calls on whole vectors.
+"""Thousands of Pyomo expressions as one CasADi vector, in a few operations on whole vectors.
 
-A call to CasADi costs far more than the arithmetic that it records. So nodes of one kind and depth are gathered
-first, and then made together.
+A call to CasADi costs far more than the arithmetic that it records. So the expressions are walked side by
+side, and their nodes of one kind become one operation. A factor of 0 leaves a structural zero, which depends
+on nothing.
 """
 
+import itertools
+import operator
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as nodes
+from pyomo.core.base.var import VarData
 
-from hovtcs.solvers.backends.translate import Translator, column
+from hovtcs.models.contract.arrays import Array, ArrayVar, Repeated, Total, arrays_in, count_of
+from hovtcs.models.inputs.errors import InputError
+from hovtcs.solvers.backends.translate import Translator
 
-_SUMS = {nodes.SumExpression, nodes.LinearExpression}
-_PRODUCTS = {nodes.ProductExpression, nodes.MonomialTermExpression}
-_NUMBERS = {int, float}
-_DEEPEST = 100  # well within Python's limit on recursion
-_ONE = 0  # the place of the constant
+# A step yields the step whose vector it needs, so that no depth of nesting meets Python's limit on recursion.
+Step = Generator[Any, Any, Any]
+
+_SUMS = (nodes.SumExpression, nodes.NPV_SumExpression)
+_UNKNOWN = -1
 
 
-class BulkTranslator(Translator):
-    """Params and fixed variables become numbers. It lists no `kinks` or `named` expressions in full."""
+class BulkTranslator:
+    """Params and fixed variables become numbers."""
 
-    def __init__(self, *groups: Iterable[Any]) -> None:
-        """Each group of variables gets one of the `vectors`. No other variable may be free."""
-        super().__init__(freeze=True)
-        members = [list(group) for group in groups]
-        self.vectors = [ca.SX.sym(f"v{number}", len(group)) for number, group in enumerate(members)]
-        self.leaves = ca.vertcat(1, *self.vectors)
-        self.places = {id(each): place for place, each in enumerate(sum(members, []), _ONE + 1)}
-
-    def beforeChild(self, node: Any, child: Any, index: int) -> tuple[bool, Any]:
-        if id(child) in self.places:
-            return False, self.leaves[self.places[id(child)]]
-        return super().beforeChild(node, child, index)
-
-    def applied(self, node: Any, arguments: list[Any], owner: Any) -> Any:
-        self._owner = owner
-        return self.exitNode(node, [ca.SX(each) for each in arguments])
+    def __init__(self, *groups: Sequence[Any]) -> None:
+        """Each group of variables, or of repeated ones, gets one of the `vectors`. No other may be free."""
+        self.vectors = [ca.MX.sym(f"v{n}", sum(map(count_of, group))) for n, group in enumerate(groups)]
+        self.divisor: Callable[[Any], Any] = lambda vector: vector  # may rewrite the varying denominators
+        self._scalar = Translator(freeze=True)
+        # The variables, and then the named expressions, have their places in one long row of blocks.
+        self._blocks = list(self.vectors)
+        self._starts = [0, *itertools.accumulate(each.numel() for each in self.vectors)]
+        self._places: dict[int, int] = {}
+        self._spans: dict[int, Any] = {}  # for an ArrayVar, the place of each member
+        self._held: list[Any] = []  # so that no id is used again
+        place = 0
+        for entry in itertools.chain(*groups):
+            if type(entry) is Repeated:
+                span = entry.template
+                places = self._spans.setdefault(id(span.of), np.full(len(span.of), _UNKNOWN))
+                places[_slice(span)] = np.arange(place, place + entry.count)
+            else:
+                self._places[id(entry)] = place
+            place += count_of(entry)
 
     def all(self, expressions: Iterable[Any], owners: Iterable[Any]) -> Any:
-        tape = _Tape(self)
-        places = [
-            tape.record(expression, owner) for expression, owner in zip(expressions, owners, strict=False)
-        ]
-        if not places:
-            return column([])
-        table = tape.made()
-        self.places |= {key: place for place, key in enumerate(tape.shared, self.leaves.numel())}
-        self.leaves = ca.vertcat(self.leaves, ca.vec(table.nz[list(tape.shared.values())]))
-        return table.nz[places]
+        expressions, parts = list(expressions), [ca.MX(0, 1)]
+        try:
+            for is_repeated, run in itertools.groupby(expressions, lambda each: type(each) is Repeated):
+                some = list(run)
+                parts += map(_run, map(self._repeated, some) if is_repeated else [self._vector(some)])
+        except InputError:
+            for expression, owner in zip(expressions, owners, strict=False):  # to say whose fault it is
+                if type(expression) is not Repeated:
+                    self._scalar_refusal(expression, owner)
+            raise
+        return ca.vertcat(*parts)
+
+    def _scalar_refusal(self, expression: Any, owner: Any) -> None:
+        for array in arrays_in(getattr(expression, "expr", expression)):
+            raise InputError(f"{owner} has {array}, and so no one value. Add it up with `total`.")
+        self._scalar(expression, owner)
+
+    def _vector(self, members: list[Any]) -> Step:
+        """With an entry for each of these nodes."""
+        if len(kinds := set(map(type, members))) == 1:
+            return (yield self._of_one_type(members))
+        if kinds <= native_numeric_types:
+            return _numbers(members)
+        return (yield self._in_groups(members, map(type, members), self._of_one_type))
+
+    def _in_groups(self, members: list[Any], keys: Iterable[Any], step: Callable[[list[Any]], Step]) -> Step:
+        groups, parts = defaultdict[Any, list[int]](list), []
+        for place, key in enumerate(keys):
+            groups[key].append(place)
+        for places in groups.values():
+            parts.append((yield step([members[place] for place in places])))
+        return _picked(ca.vertcat(*parts), np.argsort(np.concatenate(list(groups.values())), kind="stable"))
+
+    def _of_one_type(self, members: list[Any]) -> Step:
+        first = members[0]
+        if type(first) in native_numeric_types:
+            return _numbers(members)
+        if isinstance(first, VarData):
+            places = [*map(self._places.get, map(id, members))]
+            if None not in places:
+                return self._gathered(np.array(places))
+            return (
+                yield self._in_groups(members, (self.place(each) is None for each in members), self._leaves)
+            )
+        if not getattr(first, "is_expression_type", bool)():
+            return (yield self._leaves(members))
+        if first.is_named_expression_type():
+            return (yield self._named(members))
+        if len(distinct := dict(zip(map(id, members), members, strict=True))) < len(members):
+            numbers = dict(zip(distinct, itertools.count()))
+            vector = yield self._of_one_type(list(distinct.values()))
+            return _picked(vector, np.array([*map(numbers.get, map(id, members))]))
+        if isinstance(first, _SUMS):
+            return (yield self._sums(members))
+        if isinstance(first, nodes.UnaryFunctionExpression | nodes.RelationalExpression):
+            keys = [getattr(each, "strict", None) or getattr(each, "_name", None) for each in members]
+            return (yield self._in_groups(members, keys, self._operations))
+        return (yield self._operations(members))
+
+    def _leaves(self, members: list[Any]) -> Step:
+        """Free variables; or else whatever has a value."""
+        yield from ()
+        if self.place(members[0]) is not None:
+            return self._gathered(np.array([*map(self.place, members)]))
+        for each in members:
+            if not (getattr(each, "is_fixed", lambda: True)() and not isinstance(each, Array)):
+                raise InputError(f"{each} is neither a design nor the follower's. Declare it in one level.")
+        try:
+            return _numbers([float(pyo.value(each, exception=False)) for each in members])
+        except (TypeError, ValueError):
+            raise InputError("An expression has a term with no value. Give it one.") from None
+
+    def place(self, node: Any) -> int | None:
+        if id(node) not in self._places and isinstance(node, VarData):
+            component = node.parent_component()
+            if isinstance(component, ArrayVar) and id(component) in self._spans:
+                place = self._spans[id(component)][component.index_set().ord(node.index()) - 1]
+                return None if place == _UNKNOWN else place
+        return self._places.get(id(node))
+
+    def _named(self, members: list[Any]) -> Step:
+        if new := list({id(each): each for each in members if id(each) not in self._places}.values()):
+            if isinstance(new[0], Total):
+                sums = []
+                for each in new:
+                    sums.append(ca.sum1((yield self._repeated(each.terms))))
+                block = ca.vertcat(*sums)
+            else:
+                block = yield self._vector([each.arg(0) for each in new])
+            self._places.update(zip(map(id, new), itertools.count(self._starts[-1])))
+            self._blocks.append(block)
+            self._starts.append(self._starts[-1] + len(new))
+            self._held.append(new)
+        return self._gathered(np.array([*map(self._places.get, map(id, members))]))
+
+    def _gathered(self, places: Any) -> Any:
+        blocks = np.searchsorted(self._starts, places, side="right") - 1
+        order, parts = np.argsort(blocks, kind="stable"), []
+        for block in np.unique(blocks).tolist():
+            parts.append(_picked(self._blocks[block], places[blocks == block] - self._starts[block]))
+        return _picked(ca.vertcat(*parts), np.argsort(order, kind="stable"))
+
+    def _sums(self, members: list[Any]) -> Step:
+        arguments = [each.args for each in members]
+        if not (terms := list(itertools.chain.from_iterable(arguments))):
+            return ca.DM(len(members), 1)
+        vector = yield self._vector(terms)
+        rows = np.repeat(np.arange(len(members)), list(map(len, arguments))).tolist()
+        pattern = ca.Sparsity(len(members), len(terms), list(range(len(terms) + 1)), rows)
+        return _thinned(ca.mtimes(ca.DM(pattern, 1.0), vector))
+
+    def _operations(self, members: list[Any]) -> Step:
+        arguments = []
+        for column in itertools.zip_longest(*(each.args for each in members)):
+            arguments.append((yield self._vector(list(column))))
+        return self._applied(members[0], arguments)
+
+    def _repeated(self, repeated: Repeated) -> Step:
+        vector = yield self._template(repeated.template)
+        return ca.repmat(vector, repeated.count // vector.numel())
+
+    def _template(self, node: Any) -> Step:
+        """With an entry for each member of its arrays, or with one if it has none."""
+        if isinstance(node, Array):
+            places = self._spans.get(id(node.of))
+            if places is not None and (places := places[_slice(node)]).min() != _UNKNOWN:
+                return self._gathered(places)
+            return (yield self._vector(list(node.members())))
+        if next(arrays_in(node), None) is None:
+            return (yield self._vector([node]))
+        arguments = []
+        for each in node.args:
+            arguments.append((yield self._template(each)))
+        count = max(each.numel() for each in arguments)
+        return self._applied(node, [ca.repmat(each, count // each.numel()) for each in arguments])
+
+    def _applied(self, node: Any, arguments: list[Any]) -> Any:
+        if isinstance(node, _SUMS):
+            return _thinned(sum(arguments[1:], arguments[0]))
+        if isinstance(node, nodes.ProductExpression):
+            return _thinned(operator.mul(*arguments))
+        if isinstance(node, nodes.DivisionExpression):
+            return _thinned(arguments[0] / self._divisor(arguments[1]))
+        if isinstance(node, nodes.PowExpression):
+            return _thinned(self._power(*arguments))
+        return _thinned(self._scalar.exitNode(node, arguments))
+
+    def _divisor(self, vector: Any) -> Any:
+        return vector if isinstance(vector, ca.DM) else self.divisor(vector)
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        """A root has no finite slope at 0, which in a vector would spoil the slopes in other variables."""
+        if isinstance(base, ca.DM):
+            return ca.densify(base) ** ca.densify(exponent)
+        if not isinstance(exponent, ca.DM):
+            return ca.if_else(ca.eq(base, 0) * (exponent > 0) * ca.ne(exponent, 1), 0, base**exponent)
+        powers = exponent.full().ravel()
+        if (powers == 0).any():
+            base = base * _numbers(powers != 0) + _numbers(powers == 0)
+        if (powers < 0).any():
+            base = ca.if_else(_numbers(powers < 0), self.divisor(base), base)
+        raised, is_root = ca.constpow(base, ca.densify(exponent)), (powers > 0) & (powers < 1)
+        return ca.if_else(ca.eq(base, 0) * _numbers(is_root), 0, raised) if is_root.any() else raised
 
 
-class _Tape:
-    """Each node has a place in one long vector. Its depth is 1 more than its deepest argument's."""
+def _run(step: Step) -> Any:
+    waiting, vector = [step], None
+    while waiting:
+        try:
+            waiting.append(waiting[-1].send(vector))
+            vector = None
+        except StopIteration as end:
+            waiting.pop()
+            vector = end.value
+    return vector
 
-    def __init__(self, translate: BulkTranslator) -> None:
-        self._translate, self._places = translate, dict(translate.places)
-        self._depths = [0] * translate.leaves.numel()
-        self._numbers: dict[float, int] = {}
-        self._single: dict[int, Any] = {}
-        self._others = defaultdict[int, list[tuple[int, Any, list[int], Any]]](list)
-        self._sums = defaultdict[int, list[tuple[int, int, float]]](list)
-        self._binary = defaultdict[tuple[int, int], list[tuple[int, ...]]](list)
-        self.shared: dict[int, int] = {}  # the named expressions within others, which later ones may use too
-        self._held: list[Any] = []  # so that no id is used again
 
-    def record(self, expression: Any, owner: Any) -> int:
-        self._owner = owner
-        return self._place(expression, 0)
+def _numbers(values: Any) -> Any:
+    return _thinned(ca.DM(np.asarray(values, dtype=float).tolist()))
 
-    def made(self) -> Any:
-        leaves = self._translate.leaves
-        table = ca.vertcat(leaves, ca.SX.zeros(len(self._depths) - leaves.numel()))
-        if self._single:
-            table.nz[list(self._single)] = ca.densify(column(self._single.values()))
-        for depth in range(1, max(self._depths) + 1):
-            if terms := self._sums[depth]:
-                places, sources, factors = zip(*terms, strict=True)
-                (made, rows), (used, columns) = (
-                    np.unique(each, return_inverse=True) for each in (places, sources)
-                )
-                matrix = ca.DM.triplet(rows.tolist(), columns.tolist(), list(factors), len(made), len(used))
-                table.nz[made.tolist()] = ca.densify(ca.mtimes(matrix, table.nz[used.tolist()]))
-            for code in (ca.OP_MUL, ca.OP_DIV, ca.OP_POW):
-                if members := self._binary[depth, code]:
-                    results, first, second = map(list, zip(*members, strict=True))
-                    table.nz[results] = ca.SX.binary(code, table.nz[first], table.nz[second])
-            for place, node, arguments, owner in self._others[depth]:
-                table.nz[place] = self._translate.applied(node, table.nz[arguments].elements(), owner)
-        return table
 
-    def _place(self, node: Any, nesting: int) -> int:
-        if type(node) in _NUMBERS:
-            return self._numbers.get(node) or self._numbers.setdefault(node, self._sum({_ONE: node}))
-        if (place := self._places.get(id(node))) is None:
-            terms: dict[int, float] = {}
-            self._add(node, 1.0, terms, nesting)
-            place = self._places[id(node)] = self._sum(terms)
-            self._held.append(node)
-        return place
+def _thinned(vector: Any) -> Any:
+    return ca.sparsify(vector) if isinstance(vector, ca.DM) else vector
 
-    def _add(self, node: Any, factor: float, terms: dict[int, float], nesting: int) -> None:
-        """`factor` times the node goes into `terms`, which has a factor for each place."""
-        kind, is_open = type(node), nesting <= _DEEPEST and id(node) not in self._places
-        # A sum that is multiplied stays whole, or its terms would no longer cancel exactly.
-        if is_open and kind in _SUMS and abs(factor) == 1:
-            for term in node.args:
-                self._add(term, factor, terms, nesting + 1)
-        elif is_open and kind is nodes.NegationExpression:
-            self._add(node.args[0], -factor, terms, nesting + 1)
-        elif is_open and kind in _PRODUCTS and type(node.args[0]) in _NUMBERS:
-            self._add(node.args[1], factor * node.args[0], terms, nesting + 1)
-        elif kind in _NUMBERS:
-            terms[_ONE] = terms.get(_ONE, 0.0) + factor * node
-        else:
-            if is_open:
-                self._places[id(node)] = (self._place if kind in _SUMS else self._nonlinear)(node, nesting + 1)
-            place = self._places[id(node)] if id(node) in self._places else self._alone(node)
-            terms[place] = terms.get(place, 0.0) + factor
 
-    def _nonlinear(self, node: Any, nesting: int) -> int:
-        kind, code = type(node), None
-        if kind in _PRODUCTS:
-            code = ca.OP_MUL
-        elif kind is nodes.DivisionExpression and type(node.args[1]) in _NUMBERS:
-            code = ca.OP_DIV
-        elif kind is nodes.PowExpression and type(node.args[1]) in _NUMBERS and node.args[1] >= 0:
-            code = ca.OP_POW
-        elif not (hasattr(node, "is_expression_type") and node.is_expression_type()):
-            return self._alone(node)
-        elif node.is_named_expression_type():
-            place = self._place(node.arg(0), nesting)
-            if nesting > 1:
-                self.shared[id(node)] = place
-            return place
-        arguments = [self._place(each, nesting) for each in node.args]
-        place, depth = self._above(arguments)
-        if code is None:
-            self._others[depth].append((place, node, arguments, self._owner))
-        else:
-            self._binary[depth, code].append((place, *arguments))
-        return place
+def _picked(vector: Any, places: Any) -> Any:
+    if (np.diff(places) == 1).all():
+        return vector if len(places) == vector.numel() else vector[int(places[0]) : int(places[-1]) + 1]
+    return vector[places.tolist(), 0]
 
-    def _sum(self, terms: dict[int, float]) -> int:
-        if len(terms) == 1 and 1.0 in terms.values():
-            return next(iter(terms))
-        place, depth = self._above(terms := terms or {_ONE: 0.0})
-        self._sums[depth] += [(place, source, factor) for source, factor in terms.items()]
-        return place
 
-    def _alone(self, node: Any) -> int:
-        self._single[len(self._depths)] = self._translate(node, self._owner)
-        self._depths.append(0)
-        return len(self._depths) - 1
-
-    def _above(self, arguments: Iterable[int]) -> tuple[int, int]:
-        """A new place, and its depth."""
-        self._depths.append(depth := 1 + max(map(self._depths.__getitem__, arguments), default=0))
-        return len(self._depths) - 1, depth
+def _slice(span: Any) -> slice:
+    return slice(span.values.start, span.values.stop)

@@ -28,7 +28,7 @@ class Batched:
         if count == 0:
             return results
         if count not in self._buffers:
-            self._buffers[count] = self._function.map(count).buffer()
+            self._buffers[count] = (self._function.map(count) if count > 1 else self._function).buffer()
         _run(self._buffers[count], arguments, results)
         return results
 
@@ -78,6 +78,11 @@ def _run(buffered: Any, arguments: Sequence[Array], results: Sequence[Array]) ->
         if array.size:
             buffer.set_res(place, array.data)
     evaluate()
+
+
+def or_zero(values: Array) -> Array:
+    """Where they are infinite or undefined."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def bounds_of(variables: Sequence[Any]) -> tuple[Array, Array]:

@@ -58,6 +58,13 @@ def solve_lp(
     return replace(found, ending=found.ending if is_sure else "failed")
 
 
+def solve_roughly(
+    cost: Array, matrix: Sparse, limits: tuple[Array, Array], bounds: tuple[Array, Array], sizes: Array
+) -> Solution:
+    """To HiGHS's own tolerances, for a caller that checks the point itself."""
+    return _scaled_lp(cost, matrix, limits, bounds, sizes, None, rounds=1)
+
+
 def balanced_sizes(matrix: Sparse) -> Array:
     """Sizes of the variables that bring the entries of each row near each other (Curtis and Reid, 1972)."""
     matrix = matrix.only(matrix.values != 0)
@@ -82,6 +89,7 @@ def _scaled_lp(
     bounds: tuple[Array, Array],
     sizes: Array,
     basis: Any,
+    rounds: int = _ROUNDS,
 ) -> Solution:
     sizes = power_of_two(sizes)
     matrix = matrix.scaled(columns=sizes)
@@ -97,6 +105,7 @@ def _scaled_lp(
         np.concatenate([bounds[0] / sizes, least[ranged]]),
         np.concatenate([bounds[1] / sizes, most[ranged]]),
         basis,
+        rounds,
     )
     if found.point is None or found.prices is None:
         return found
@@ -131,13 +140,15 @@ def solve_mixed(
     return solve_lp(cost, matrix, limits, bounds, sizes)
 
 
-def _refined(cost: Array, matrix: Sparse, targets: Array, low: Array, high: Array, basis: Any) -> Solution:
+def _refined(
+    cost: Array, matrix: Sparse, targets: Array, low: Array, high: Array, basis: Any, rounds: int
+) -> Solution:
     point, prices = np.clip(0.0, low, high), np.zeros(len(targets))
     missing, reduced, magnitudes = targets - matrix @ point, cost, abs(matrix)
     length = usual_length = max(1.0, np.abs(missing).max(initial=0.0))
     worth = usual_worth = np.abs(cost).max(initial=0.0) or 1.0
     last, is_rounding = Solution("failed"), False
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         down, up = (low - point) / length, (high - point) / length
         near = np.where(down < -_FAR, -np.inf, down), np.where(up > _FAR, np.inf, up)
         ending, step, change, basis = _run(

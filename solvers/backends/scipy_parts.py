@@ -3,14 +3,13 @@
 import contextlib
 import functools
 import importlib
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.compiled import Array, or_zero
 from hovtcs.solvers.backends.sparse import Sparse
 
 _DEPENDENT = 1e-6  # the sine of the angle below which an equality adds nothing to the others
@@ -26,17 +25,17 @@ class Stop(Exception):
 
 @functools.cache
 def scipy(part: str) -> Any:
-    """Pyomo's import hook would add scipy.stats, a fifth of a whole `solve`. It still can when it needs it."""
-    finders = sys.meta_path[:]
-    sys.meta_path[:] = [finder for finder in finders if not type(finder).__module__.startswith("pyomo.")]
-    try:
-        return importlib.import_module(f"scipy.{part}")
-    finally:
-        sys.meta_path[:] = finders
+    """Once Pyomo is loaded any part brings scipy.stats with it, which takes longer than a corridor's solve."""
+    return importlib.import_module(f"scipy.{part}")
 
 
 def compressed(matrix: Sparse) -> Any:
     return scipy("sparse").csc_array((matrix.values, (matrix.rows, matrix.columns)), shape=matrix.shape)
+
+
+def listed(matrix: Any) -> Sparse:
+    entries = matrix.tocoo()
+    return Sparse(entries.row, entries.col, entries.data, entries.shape)
 
 
 def slsqp(
@@ -72,7 +71,7 @@ def _independent(places: Array, slopes: Callable[[Array], Array], start: Array) 
     """SLSQP stops at dependent equalities, and corrupts memory if they outnumber the variables."""
     if not len(places):
         return places
-    return places[independent_rows(np.nan_to_num(slopes(start)[places], posinf=0.0, neginf=0.0), _DEPENDENT)]
+    return places[independent_rows(or_zero(slopes(start)[places]), _DEPENDENT)]
 
 
 def independent_rows(rows: Array, least_sine: float) -> Array:

@@ -52,8 +52,6 @@ class Translator(nodes.StreamBasedExpressionVisitor):
     With `freeze`, Params and fixed variables that have no symbol yet become numbers instead.
     """
 
-    divisor: Callable[[Any], Any] | None = None  # may rewrite each varying denominator
-
     def __init__(self, freeze: bool = False, steepness: Any = None) -> None:
         """`steepness` multiplies each varying exponent."""
         super().__init__()
@@ -105,10 +103,6 @@ class Translator(nodes.StreamBasedExpressionVisitor):
 
     def exitNode(self, node: Any, args: list[Any]) -> Any:
         if apply := _operator(node.__class__):
-            if self.divisor and apply is _over and not args[1].is_constant():
-                return apply(args[0], self.divisor(args[1]))
-            if self.divisor and apply is _power and args[1].is_constant() and float(args[1]) < 0:
-                return apply(self.divisor(args[0]), args[1])
             if apply is _power and args[0].is_constant() and float(args[0]) > 0 and not args[1].is_constant():
                 return apply(args[0], self._exponent(args[1], ca.log(args[0])))
             return apply(*args)

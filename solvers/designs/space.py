@@ -9,7 +9,7 @@ import numpy as np
 from hovtcs.models.contract.bilevel import Bilevel, Coding
 from hovtcs.models.contract.no_bound import NO_BOUND
 from hovtcs.models.inputs.errors import InputError
-from hovtcs.solvers.backends.compiled import Array, bounds_of
+from hovtcs.solvers.backends.compiled import Array, bounds_of, or_zero
 from hovtcs.solvers.designs.equalities import Equalities, linear_rules
 from hovtcs.solvers.designs.rules import Rules
 from hovtcs.solvers.symbolic.ranges import IDLE, implied_bounds, whole_range
@@ -35,6 +35,7 @@ class DesignSpace:
             if crossed:
                 raise InputError(f"{variable.name} has no value within its bounds. Correct them.")
         self.initial = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
+        self._idle = np.nan_to_num(self.initial)[None]
         self._coding = [
             ([self.keys.index(key) if key in self.keys else None for key in keys], decode)
             for keys, decode in (problem.coding if coding is None else coding).items()
@@ -105,7 +106,7 @@ class DesignSpace:
 
     def decode(self, genes: Array) -> Array:
         genes = np.where(genes < _ON_EDGE, 0.0, np.where(genes > 1 - _ON_EDGE, 1.0, genes))
-        designs = np.tile(np.nan_to_num(self.initial), (len(genes), 1))
+        designs = self._idle.repeat(len(genes), axis=0)
         used = len(self._ranged)
         designs[:, self._ranged] = self.values(genes)
         for places, decode in self._coding if len(genes) else ():
@@ -135,12 +136,12 @@ class DesignSpace:
         """Of the design, with a column for each `free` gene. A coding is a black box, so it is differenced."""
         here = genes[free]
         steps = np.where(free < len(self._ranged), 0.5, 1e-5 * np.maximum(np.minimum(here, 1 - here), 1e-3))
-        ends = np.clip([here - steps, here + steps], 0, 1)
-        ends = np.where(np.minimum(ends, 1 - ends) < _ON_EDGE, np.round(ends), ends)
-        moved = np.tile(genes, (2, len(free), 1))
+        ends = np.array([here - steps, here + steps])
+        ends = np.where(ends < _ON_EDGE, 0.0, np.where(ends > 1 - _ON_EDGE, 1.0, ends))
+        moved = np.full((2, len(free), len(genes)), genes)
         moved[:, np.arange(len(free)), free] = ends
         down, up = self.decode(moved.reshape(-1, len(genes))).reshape(2, len(free), len(self.keys))
-        return np.nan_to_num((up - down).T / (ends[1] - ends[0]))
+        return or_zero((up - down).T / (ends[1] - ends[0]))
 
     def repaired(self, genes: Array, rng: np.random.Generator) -> Array:
         """Moved to where the linear rules hold."""
@@ -193,7 +194,7 @@ class DesignSpace:
 
     def settle(self, designs: Array) -> Array:
         """Within bounds, whole where they must be, and with the dependent variables following."""
-        designs = np.clip(np.where(self.integer, np.round(designs), designs), self.lower, self.upper)
+        designs = np.where(self.integer, np.rint(designs), designs).clip(self.lower, self.upper)
         if self.dependent:
             values, noise = self.equalities.follow(designs), self.equalities.rounding(designs)
             held = np.clip(values, self.lower[self.dependent], self.upper[self.dependent])
@@ -202,6 +203,8 @@ class DesignSpace:
 
     def room(self, designs: Array) -> Array:
         """How far the dependent variables are inside their finite bounds. Negative is outside."""
+        if not self.dependent:
+            return np.empty((len(designs), 0))
         return np.nan_to_num(designs) @ self.room_slopes.T + self._room_at_zero
 
     def movable(self, design: Array) -> Array:

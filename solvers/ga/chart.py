@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.compiled import Array, or_zero
 from hovtcs.solvers.search.fitness import Fitness
 
 
@@ -25,7 +25,7 @@ class Chart:
 
     def genes(self, step: Array) -> Array:
         genes = self._genes.copy()
-        genes[self._free] = np.clip(self._moved(step)[: len(self._free)], 0, 1)
+        genes[self._free] = self._moved(step)[: len(self._free)].clip(0, 1)
         return genes
 
     def design(self, step: Array) -> Array:
@@ -39,4 +39,4 @@ class Chart:
         return np.hstack([self._space.slopes(self.genes(step), self._free), in_helpers]) * self._units
 
     def _moved(self, step: Array) -> Array:
-        return self._here + np.nan_to_num(step[: self.count]) * self._units
+        return self._here + or_zero(step[: self.count]) * self._units

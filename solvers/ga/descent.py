@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.compiled import Array, or_zero
 from hovtcs.solvers.backends.scipy_parts import Stop, scipy, slsqp
 from hovtcs.solvers.ga.chart import Chart
 from hovtcs.solvers.search.fitness import Fitness
@@ -234,6 +234,6 @@ class Descent:
                 found.untied,
                 boundaries,
             ]
-            self._slopes_at[key] = np.nan_to_num(np.vstack(parts), posinf=0.0, neginf=0.0)
+            self._slopes_at[key] = or_zero(np.vstack(parts))
             self._last = step.copy(), place, found.state
         return self._slopes_at[key]

@@ -22,6 +22,8 @@ from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
 if TYPE_CHECKING:
     from hovtcs.solvers.lower.smooth.regions import Regions
 
+Family = tuple[Any, list[Any], list[Any]]  # a component, some of its indices, and their values
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -160,10 +162,15 @@ class Follower(ABC):
     def values(self, response: Response) -> tuple[list[tuple[Any, Any]], list[tuple[Any, float]]]:
         """Each variable with its value, then each priced row with its multiplier."""
 
-    def details(self, response: Response) -> list[tuple[Any, float | None]]:
-        """Each Expression of the block `detail` with its value."""
-        values = self.upper.table("detail", response.design, response.state)
-        return list(zip(self.problem.detail, values, strict=True))
+    def arrays(self, response: Response) -> list[Family]:
+        """The variables that are not among the `values`, since Pyomo has no object for each."""
+        return []
+
+    def details(self, response: Response) -> list[Family]:
+        """The Expressions of the block `detail`."""
+        values = iter(self.upper.table("detail", response.design, response.state))
+        details = (each for each in self.problem.details if len(each))
+        return [(each, list(each), list(itertools.islice(values, len(each)))) for each in details]
 
     @abstractmethod
     def alternatives(self, response: Response) -> tuple[Spread, list[Response]]:
@@ -216,9 +223,12 @@ class Follower(ABC):
         if response.has_equilibrium:
             sources = [self.problem.upper_rows[row].source for row in response.broken]
         else:
-            sources = [self.sources[row] for row in response.broken]
+            sources = list(map(self._source_of, response.broken))
         names = list(dict.fromkeys(map(self._described, sources)))
         return "; ".join(names[:8]) + f"; and {len(names) - 8:,} more" * (len(names) > 8)
+
+    def _source_of(self, row: int) -> Any:
+        return self.sources[row]
 
     def _described(self, source: Any) -> str:
         if source in self.problem.multipliers or source in self.problem.named:

@@ -1,7 +1,6 @@
 """What a state of the follower means to the leader: the objective, the rules of `upper` and the reports."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,9 +10,10 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from hovtcs.models.contract.bilevel import Bilevel
-from hovtcs.solvers.backends.compiled import Array, Batched
+from hovtcs.solvers.backends.bulk import BulkTranslator
+from hovtcs.solvers.backends.compiled import Array, Batched, or_zero
 from hovtcs.solvers.backends.sparse import Sparse
-from hovtcs.solvers.backends.translate import Translator, column
+from hovtcs.solvers.backends.translate import Translator
 from hovtcs.solvers.lower.response import Response, Status
 from hovtcs.solvers.symbolic.limits import checked_jacobian
 from hovtcs.solvers.tolerances import PROOF, RULE
@@ -27,7 +27,7 @@ class UpperLevel:
     def __init__(
         self,
         problem: Bilevel,
-        translate: Translator,
+        translate: Translator | BulkTranslator,
         inputs: tuple[Any, Any],
         in_state: Callable[[Any], Any] = ca.densify,
         extra: Sequence[Any] = (),
@@ -35,7 +35,10 @@ class UpperLevel:
         """`inputs` are the design and the state. `in_state` writes a translated expression in those alone."""
         self._problem, self._translate, self._inputs, self._in_state = problem, translate, inputs, in_state
         objective = in_state(translate.all([problem.objective], ["the objective of `upper`"]))
-        others = in_state(column([*(translate(row.body, row.source) for row in problem.upper_rows), *extra]))
+        rules = translate.all(
+            (row.body for row in problem.upper_rows), (row.source for row in problem.upper_rows)
+        )
+        others = in_state(ca.vertcat(rules, *extra))
         self.functions, self.rules = ca.vertcat(objective, others), slice(1, 1 + len(problem.upper_rows))
         self.equality = np.zeros(self.functions.numel(), dtype=bool)
         self.equality[self.rules] = [row.equality for row in problem.upper_rows]
@@ -52,7 +55,7 @@ class UpperLevel:
     def jacobian(self, design: Array, state: Array) -> Sparse:
         """In the state, then in the design."""
         entries = self._entries(design[None], state[None])[0][0]
-        return self._pattern.filled(np.where(np.isfinite(entries), entries, 0.0))
+        return self._pattern.filled(or_zero(entries))
 
     def terms(self, design: Array, state: Array) -> Array:
         """For each function, the size of the terms that make it up."""
@@ -81,7 +84,7 @@ class UpperLevel:
     def table(self, name: str, design: Array, state: Array) -> list[float | None]:
         """The values of one of the formulation's tables of expressions. An undefined one is None."""
         values = self._table(name)[1](design[None], state[None])[0][0]
-        return [value + 0.0 if math.isfinite(value) else None for value in values.tolist()]
+        return np.where(np.isfinite(values), values + 0.0, np.array(None)).tolist()
 
     def _compiled(self, name: str) -> tuple[Any, Batched]:
         table = getattr(self._problem, name)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.compiled import Array, or_zero
 from hovtcs.solvers.backends.sparse import Sparse
 from hovtcs.solvers.symbolic.levels import Levels, Tangent
 from hovtcs.solvers.tolerances import DESIGN_SHARE, UNDERFLOW
@@ -37,8 +37,8 @@ def allowances_at(
     # A bound is data, and has its rounding on the side where no probe can go.
     rounding = DESIGN_SHARE * share * np.abs(point) * (points != wanted).any(axis=0)
     return Allowances(
-        rows + _finite(abs(tangent.jacobian) @ rounding) + UNDERFLOW,
-        slopes + _finite(abs(hessian) @ rounding) + UNDERFLOW,
+        rows + or_zero(abs(tangent.jacobian) @ rounding) + UNDERFLOW,
+        slopes + or_zero(abs(hessian) @ rounding) + UNDERFLOW,
         levels.pattern.filled(entries.max(axis=0)),
     )
 
@@ -50,15 +50,10 @@ def excess(values: Array, allowances: Array) -> Array:
 
 def _changes(values: Array) -> Array:
     """Opposite probes that change a value the same way have met a pole or a hump, so the lesser counts."""
-    there, back = _finite(values[1:] - values[0]).reshape(2, _PROBES, -1)
+    there, back = or_zero(values[1:] - values[0]).reshape(2, _PROBES, -1)
     lesser = np.where(np.abs(there) < np.abs(back), there, back)
     changes = np.where(np.sign(there) == np.sign(back), lesser, [there, back])
     return np.maximum([-changes.min(axis=(0, 1)), changes.max(axis=(0, 1))], 0)
-
-
-def _finite(values: Array) -> Array:
-    """What is undefined allows nothing."""
-    return np.where(np.isfinite(values), values, 0.0)
 
 
 @functools.lru_cache(maxsize=8)

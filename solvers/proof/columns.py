@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hovtcs.models.contract.arrays import member_at
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.proof.response import Verdict
 from hovtcs.solvers.symbolic.levels import depends
@@ -59,7 +60,7 @@ def prove_columns(
     regrets = np.bincount(commodities, flows * np.abs(excess), len(demands))
     gap, fault = float(regrets.sum() / (sizes @ demands)), None
     if not (gap <= PROOF and (regrets <= RULE * sizes * demands).all()):
-        name = resources.hook.least[(regrets / sizes / demands).argmax()].name
+        name = member_at(resources.hook.least, int((regrets / sizes / demands).argmax())).name
         fault = f"some pay more than {name}, and the relative gap is {gap:.1e}"
     return Verdict(fault, float(regrets.sum()), max(gap, errors.max(initial=0.0))), np.append(point, least)
 
@@ -85,7 +86,7 @@ class Limits:
 
     def __init__(self, resources: Resources) -> None:
         self._resources, gaps = resources, resources.sides[resources.gaps, :]
-        other = depends(gaps, resources.y, order=2) | depends(gaps, resources.y[resources.count :, :])
+        other = depends(gaps, resources.y, order=2) | depends(gaps, resources.others)
         self.rows = resources.gaps.start + np.flatnonzero(~other)
 
     def at(self, design: Array) -> list[tuple[int, float, Array]]:

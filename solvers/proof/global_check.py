@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hovtcs.models.contract.no_bound import NO_BOUND
-from hovtcs.solvers.backends.compiled import Array
+from hovtcs.solvers.backends.compiled import Array, or_zero
 from hovtcs.solvers.backends.scip import Untranslatable
 from hovtcs.solvers.proof.allowances import allowances_at, excess
 from hovtcs.solvers.proof.structure import Structure
@@ -152,7 +152,7 @@ def _objective_size(levels: Levels, design: Array, point: Array, terms: float) -
     usual = np.median(np.nan_to_num(changes, posinf=0.0).reshape(len(_PROBES), -1).max(axis=1))
     # SCIP may break a row by its tolerance, which is worth what the slopes off the bounds say.
     is_loose = (levels.lower < point) & (point < levels.upper) & ~levels.whole
-    priced = np.abs(np.nan_to_num(here.slopes, posinf=0.0, neginf=0.0) * point)[is_loose].sum()
+    priced = np.abs(or_zero(here.slopes) * point)[is_loose].sum()
     # Where all terms vanish, a guess of their size may tighten the tolerance, but not widen it past 1.
     return float(max(priced, PROOF / GAP * terms, min(usual, 1.0))) or 1.0
 

@@ -16,12 +16,12 @@ from hovtcs.solvers.tolerances import RULE, SAME_ANSWER
 _MANY_FAILED = 0.05
 
 
-def evaluate_design(follower: Follower, space: DesignSpace, design: Array) -> Result:
+def evaluate_design(follower: Follower, space: DesignSpace, design: Array, in_full: bool = True) -> Result:
     follower.reset(space.auxiliary)
     response = follower.answer(design)
     if not response.has_equilibrium:
         return replace(describe_failure(follower, response), design=space.named(design))
-    result = describe(follower, space, response)
+    result = describe(follower, space, response, in_full)
     if response.status == Status.BREAKS_UPPER:
         return result.warned(f"This design breaks a rule of the upper level: {follower.faults(response)}.")
     return result

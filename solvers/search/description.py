@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from hovtcs.solvers.designs.space import DesignSpace
 from hovtcs.solvers.lower.interface import Follower
@@ -18,19 +19,26 @@ _TIED = (
 _SEVERAL = "This design has more than one equilibrium, and the objective depends on which one is reached."
 
 
-def describe(follower: Follower, space: DesignSpace, response: Response) -> Result:
-    """`response` has been proved, which makes it the follower's best if the follower is convex."""
+def describe(follower: Follower, space: DesignSpace, response: Response, in_full: bool = True) -> Result:
+    """`response` has been proved, which makes it the follower's best if the follower is convex.
+
+    Unless `in_full`, only the status and the objective are wanted.
+    """
+    if not (in_full or _grounds(follower, response).fault):
+        return Result(status="ok", objective=follower.problem.sense * response.objective + 0.0)
     response, contradiction = follower.with_duals(response)
     assert response.regret is not None
 
     def raised(table: str) -> tuple[str, ...]:
         return tuple(text for text, value in follower.table(table, response).items() if (value or 0) > 0)
 
+    with PauseGC():  # it would walk a city's whole model again and again, and find nothing
+        detail = detail_of(follower, response, results := follower.table("report", response))
     result = Result(
         status="ok",
         objective=follower.problem.sense * response.objective + 0.0,
         design=space.named(response.design),
-        results=(results := follower.table("report", response)),
+        results=results,
         identified=follower.table("identified", response),
         residual=response.residual,
         regret=response.regret,
@@ -38,7 +46,7 @@ def describe(follower: Follower, space: DesignSpace, response: Response) -> Resu
         warnings=raised("warnings"),
         notes=raised("notes"),
         labels=follower.problem.labels,
-        _detail=detail_of(follower, response, results),
+        _detail=detail,
     )
     if contradiction:
         return replace(result, status="unverified", reason=f"{contradiction} Trust neither number.")

@@ -1,16 +1,14 @@
 """All of a response by the names in the model, for loading it back and for tables."""
 
-import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.component_namer import name_repr
 from pyomo.core.expr.visitor import replace_expressions
 
 from hovtcs.models.contract.loading import duals_of, family_of
-from hovtcs.solvers.lower.interface import Follower
+from hovtcs.solvers.lower.interface import Family, Follower
 from hovtcs.solvers.lower.response import Response
 
 
@@ -27,30 +25,21 @@ def detail_of(follower: Follower, response: Response, results: dict[str, float |
         for key, each in problem.report.items()
         if getattr(each, "ctype", None) is pyo.Expression
     ]
-    families: dict[str, dict[str, list[Any]]] = {}
-    for _, members in itertools.groupby(
-        (*own, *reported, *follower.details(response)), lambda each: id(each[0].parent_component())
-    ):
-        components, numbers_of = zip(*members, strict=True)
-        name, indices, sets = family_of(components)
+    values, families = [*_by_component(own), *follower.arrays(response)], dict[str, dict[str, list[Any]]]()
+    for component, indices, numbers_of in (*values, *_by_component(reported), *follower.details(response)):
+        name, indices, sets = family_of(component, indices)
         family = families.setdefault(name, {"sets": sets, "indices": [], "values": []})
         family["indices"] += indices
         family["values"] += numbers_of
-    values = dict(zip(_names(variable for variable, _ in own), (value for _, value in own), strict=True))
     return {
-        "values": values,
+        "values": [(component.name, *rest) for component, *rest in values],
         "duals": duals_of(problem, priced),
         "families": families,
-        "found": [response.design.tolist(), response.state.tolist()],
+        "found": [response.design, response.state],
     }
 
 
-def _names(variables: Iterable[Any]) -> Iterator[str]:
-    """Pyomo's own, with each part of an index quoted only once."""
-    quoted = functools.lru_cache(maxsize=None, typed=True)(name_repr)
-    for _, members in itertools.groupby(variables, lambda each: id(each.parent_component())):
-        stem = ""
-        for each in members:
-            stem, index = stem or each.parent_component().name, each.index()
-            is_plain = type(index) is tuple and len(index) > 1
-            yield f"{stem}[{','.join(map(quoted, index))}]" if is_plain else each.name
+def _by_component(pairs: Iterable[tuple[Any, Any]]) -> Iterator[Family]:
+    for _, some in itertools.groupby(pairs, lambda each: id(each[0].parent_component())):
+        members, numbers = zip(*some, strict=True)
+        yield members[0].parent_component(), [each.index() for each in members], list(numbers)

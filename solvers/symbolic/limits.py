@@ -9,8 +9,9 @@ from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.inputs.errors import InputError
 
 MOST_UNKNOWNS = 200_000
-MOST_WITH_COLUMNS = 600_000  # most of them are then eliminated in small blocks
+MOST_WITH_COLUMNS = 600_000  # beside the uses and the least costs
 MOST_NONZEROS = 2_000_000
+_NONZEROS_A_VARIABLE = 4  # which only generated columns have enough variables to need
 MOST_TO_BRANCH = 2000  # a follower that is not convex has dense derivatives, and a tree search a design
 _LONG_ROW = 64  # entries: as many sweeps still cost less than translating the model did
 
@@ -41,9 +42,9 @@ def checked_jacobian(functions: Any, variables: Any, symmetric: bool = False) ->
     functions, shape = ca.densify(functions), (functions.numel(), variables.numel())
     pattern = ca.jacobian_sparsity(functions, variables) if all(shape) else ca.Sparsity(*shape)
     count = pattern.nnz()
-    if count > MOST_NONZEROS:
+    if count > (most := max(MOST_NONZEROS, _NONZEROS_A_VARIABLE * shape[1])):
         raise InputError(
-            f"The derivatives of `lower` have {count:,} nonzeros, past the limit of {MOST_NONZEROS:,}. Where a "
+            f"The derivatives of `lower` have {count:,} nonzeros, past the limit of {most:,}. Where a "
             "long sum stands inside a power or a product, give it a variable and an equality of its own."
         )
     is_long = np.diff(pattern.T.colind()) > _LONG_ROW
@@ -52,4 +53,4 @@ def checked_jacobian(functions: Any, variables: Any, symmetric: bool = False) ->
         parts = [np.flatnonzero(rows).tolist() for rows in (is_long, ~is_long)]
         stacked = ca.vertcat(*(ca.jacobian(functions[rows], variables) for rows in parts))
         return stacked[np.argsort(np.concatenate(parts)).tolist(), :]
-    return ca.jacobian(functions, variables, {"symmetric": symmetric}) if count else ca.SX(*shape)
+    return ca.jacobian(functions, variables, {"symmetric": symmetric}) if count else type(functions)(*shape)

@@ -10,13 +10,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from hovtcs.models.contract.arrays import Listed, entries_of
 from hovtcs.models.contract.bilevel import Bilevel
 from hovtcs.models.inputs.errors import InputError, brief
 from hovtcs.solvers.backends.bulk import BulkTranslator
-from hovtcs.solvers.backends.compiled import Array, Batched, bounds_of
+from hovtcs.solvers.backends.compiled import Array, Batched, bounds_of, or_zero
 from hovtcs.solvers.backends.scipy_parts import compressed, scipy
 from hovtcs.solvers.backends.sparse import Sparse
-from hovtcs.solvers.backends.translate import column
 from hovtcs.solvers.symbolic.levels import depends, used_by
 from hovtcs.solvers.symbolic.limits import checked_jacobian, require_few_enough
 from hovtcs.solvers.symbolic.ranges import usual_design
@@ -46,28 +46,39 @@ class Resources:
         require_few_enough(problem)
         assert problem.columns
         self.problem, self.hook = problem, problem.columns
-        hook, decided = self.hook, set(map(id, (*self.hook.uses, *self.hook.least)))
-        self.variables = [*hook.uses, *(each for each in problem.follower.values() if id(each) not in decided)]
+        hook, others = self.hook, list(problem.follower.values())
+        self.state = Listed([*entries_of(hook.uses), *others, *entries_of(hook.least)])
+        self._groups = [list(problem.design.values()), entries_of(hook.uses), others, entries_of(hook.least)]
         self.count, self.demands = len(hook.uses), np.array(hook.demands, dtype=float)
-        self.translate = translate = BulkTranslator(problem.design.values(), self.variables, hook.least)
-        self.x, self.y, self.least = translate.vectors
-        self.lower, self.upper = bounds_of(self.variables)
-        self.start = np.clip([variable.value or 0.0 for variable in self.variables], self.lower, self.upper)
-        self.start[: self.count] = 0.0
-        translate.divisor = self._before_its_pole
-        self.costs = translate.all(hook.costs, itertools.repeat("the costs of the columns"))
+        self.translate = translate = BulkTranslator(*self._groups)
+        self.x, uses, self.others, self.least = translate.vectors
+        self.y = ca.vertcat(uses, self.others)
+        self.lower, self.upper = np.full((2, self.y.numel()), [[-np.inf], [np.inf]])
+        bounded = [*hook.variables, *others]
+        places = np.array([translate.place(each) for each in bounded], dtype=int) - self.x.numel()
+        for limits, own in zip((self.lower, self.upper), bounds_of(bounded), strict=True):
+            limits[places[places < len(limits)]] = own[places < len(limits)]
+        self.start = np.clip(0.0, self.lower, self.upper)
+        self.start[self.count :] = [variable.value or 0.0 for variable in others]
+        self.start = np.clip(self.start, self.lower, self.upper) * (np.arange(len(self.start)) >= self.count)
+        plain, translate.divisor = translate.divisor, self._before_its_pole
+        self.costs = ca.densify(
+            translate.all(entries_of(hook.costs), itertools.repeat("the costs of the columns"))
+        )
         parts = [
             self._equalities(translate),
             translate.all((pair.quantity for pair in problem.pairs), (pair.source for pair in problem.pairs)),
             translate.all((pair.gap for pair in problem.pairs), (pair.source for pair in problem.pairs)),
         ]
-        translate.divisor = None
-        self.sides = ca.vertcat(*parts)
+        translate.divisor = plain
+        self.sides = ca.densify(ca.vertcat(*parts))
         self.sources = [row.source for row in problem.lower_rows] + 2 * [pair.source for pair in problem.pairs]
         first, second = len(problem.lower_rows), len(problem.lower_rows) + len(problem.pairs)
         self.equalities, self.quantities, self.gaps = slice(first), slice(first, second), slice(second, None)
         self.open, self.amounts = (
-            ca.SX.ones(self.count) if each is None else column(translate(e, "the columns") for e in each)
+            ca.MX.ones(self.count)
+            if each is None
+            else translate.all(entries_of(each), itertools.repeat("the columns"))
             for each in (hook.open, hook.netted.amounts if hook.netted else None)
         )
         self._require_plain()
@@ -78,8 +89,9 @@ class Resources:
         outputs = [ca.densify(self.costs), ca.densify(self.sides), cost_slopes, side_slopes]
         self._values = Batched([self.x, self.y], outputs)
         self._of_design = Batched([self.x], [ca.densify(self.open), ca.densify(self.amounts)])
+        self.is_felt = np.bincount(self.cost_pattern.columns, minlength=len(self.start)) > 0  # by some cost
         named = set(map(id, problem.prices))
-        self.is_price = np.array([id(variable) in named for variable in self.variables])
+        self.is_price = np.append(np.zeros(self.count, dtype=bool), np.isin([*map(id, others)], [*named]))
         # A price, named or not, is a variable that no equality or gap defines: only the costs feel it.
         defined = used_by(ca.vertcat(parts[0], parts[2]), self.y) | (np.arange(len(self.start)) < self.count)
         self.is_multiplier = self.is_price | ~defined
@@ -90,21 +102,18 @@ class Resources:
 
     def _before_its_pole(self, divisor: Any) -> Any:
         """Undefined once it has changed sign since no use, as 1 / (capacity - use) has no meaning beyond."""
-        symbols = [each for each in ca.symvar(divisor) if each.name() in self._places]
-        if not symbols:
+        if not ca.depends_on(divisor, self.y):
             return divisor
-        start = ca.substitute(
-            divisor, column(symbols), ca.DM([self._at_no_use[self._places[s.name()]] for s in symbols])
-        )
+        start = ca.Function("start", [self.x, self.y, self.least], [divisor])(self.x, self._at_no_use, 0)
         return divisor + ca.if_else(divisor * start < 0, np.nan, 0)
 
     @functools.cached_property
     def _at_no_use(self) -> Array:
         """With the equalities met, or a load's initial value would say on which side of a pole it belongs."""
-        translate, point = BulkTranslator(self.problem.design.values(), self.variables), self.start.copy()
-        (x, y), rows = translate.vectors, self._equalities(translate)
-        slopes = checked_jacobian(rows, y[self.count :, :])
-        function, design = Batched([x, y], [rows, slopes]), usual_design(self.problem)
+        translate, point = BulkTranslator(*self._groups[:-1]), self.start.copy()
+        (x, uses, others), rows = translate.vectors, ca.densify(self._equalities(translate))
+        slopes = checked_jacobian(rows, others)
+        function, design = Batched([x, ca.vertcat(uses, others)], [rows, slopes]), usual_design(self.problem)
         for _ in range(_NEWTON_STEPS):
             misses, entries = (np.nan_to_num(each[0]) for each in function(design[None], point[None]))
             if not misses.any():
@@ -119,10 +128,6 @@ class Resources:
         other.start = np.clip(0.0, self.lower, self.upper)
         return other
 
-    @functools.cached_property
-    def _places(self) -> dict[str, int]:
-        return {symbol.name(): place for place, symbol in enumerate(self.y.elements())}
-
     def _require_plain(self) -> None:
         if depends(ca.vertcat(self.costs, self.sides), self.least).any():
             raise InputError("Columns: `least` is for `upper` and for reports. Take it out of `lower`.")
@@ -131,7 +136,7 @@ class Resources:
 
     def at(self, design: Array, point: Array) -> Values:
         costs, sides, *slopes = (each[0] for each in self._values(design[None], point[None]))
-        return Values(costs, sides, *(np.where(np.isfinite(each), each, 0.0) for each in slopes))
+        return Values(costs, sides, *map(or_zero, slopes))
 
     def side_terms(self, values: Values, point: Array) -> Array:
         """What a solver weighs each side condition by: its terms, where even a variable at 0 has a size."""
@@ -144,9 +149,7 @@ class Resources:
     def design_slopes(self, design: Array, point: Array) -> list[Array]:
         """Of the costs, the sides and the netted amounts."""
         patterns, function = self._design_slopes
-        entries = (
-            np.nan_to_num(each[0], posinf=0.0, neginf=0.0) for each in function(design[None], point[None])
-        )
+        entries = (or_zero(each[0]) for each in function(design[None], point[None]))
         return [pattern.filled(each).dense() for pattern, each in zip(patterns, entries, strict=True)]
 
     @functools.cached_property
@@ -186,6 +189,20 @@ class PricingProblem:
                 "Columns: `cheapest` must return one column for each population, without a closed resource."
             )
         return found
+
+    def cheaper(self, costs: Array, to_beat: Array) -> tuple[Any, Array, Array]:
+        """The columns that cost less than `to_beat`, their commodities, and every commodity's least cost."""
+        search, everyone = self.resources.hook.cheapest, np.arange(len(to_beat))
+        if "cheaper" in vars(type(search)):  # not if inherited, since a subclass may have other columns
+            amounts = self.amounts if self.resources.hook.netted else None
+            best, least = search.cheaper(to_beat, np.where(self.closed, np.inf, costs), amounts)  # type: ignore[attr-defined]
+            commodities = np.flatnonzero(least < to_beat)
+        else:
+            best, least, commodities = self.cheapest(costs), np.empty(len(everyone)), everyone
+        best = best[commodities]
+        least[commodities] = self.whole(best, commodities) @ costs
+        beats = least[commodities] < to_beat[commodities]
+        return best if beats.all() else best[beats], commodities[beats], least
 
     def nets(self, columns: Any, commodities: Array) -> Array:
         netted = self.resources.hook.netted

@@ -12,7 +12,7 @@ from typing import Any, Self
 from hovtcs.models.inputs.errors import InputError, brief, suggestion
 
 MAX_LINKS = 50_000
-MAX_PAIRS = 100_000
+MAX_PAIRS = 1_000_000  # over all classes
 UNLIMITED = 1e12  # the capacity of a link that never fills
 
 Point = tuple[float, float]

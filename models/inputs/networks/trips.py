@@ -12,7 +12,6 @@ from hovtcs.models.inputs.networks import omx, tntp
 from hovtcs.models.inputs.networks.headings import TRIP, Headings, one_of, squashed
 from hovtcs.models.inputs.networks.periods import labels_in
 from hovtcs.models.inputs.networks.records import (
-    MAX_PAIRS,
     Minutes,
     Setting,
     Trips,
@@ -30,6 +29,7 @@ _KINDS = ("class", "mode", "userclass", "agenttype", "modetype", "vehicletype", 
 TOTALS = ("total", "sum", "grand_total", "all")
 _NONE = {"", "0", "0.0", "0.00", "-"}  # most cells of a large table
 _MOST_COLUMNS = 100  # of a long table. A worksheet with more values a row is square.
+_MOST_IN_WORKBOOK = 100_000  # pairs, since a workbook is slow to read
 _REMEDY = 'columns = {origin = "HEADING", destination = "HEADING"}'
 
 
@@ -64,12 +64,10 @@ def read_trips(source: Source, matrix: Matrix, setting: Setting) -> Trips:
 
 
 def _few_rows(path: Path, rows: int, values: int) -> None:
-    if rows > MAX_PAIRS:
+    if max(rows, values - _MOST_COLUMNS * max(rows, _MOST_COLUMNS)) > _MOST_IN_WORKBOOK:
         raise InputError(
-            f"{path} has over {MAX_PAIRS:,} rows, the limit for a workbook and on pairs with trips. Merge "
-            "zones; or if fewer pairs have trips, save it as CSV."
+            f"{path} has over {_MOST_IN_WORKBOOK:,} rows or pairs, the limit for a workbook. Save it as CSV."
         )
-    require_few_pairs(path, values - _MOST_COLUMNS * max(rows, _MOST_COLUMNS))
 
 
 def _from_long(table: Table, matrix: Matrix, setting: Setting) -> Trips:

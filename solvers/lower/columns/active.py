@@ -35,7 +35,7 @@ def polish(iterate: Iterate, least_steps: int = 1) -> PathFlows | None:
         is_cheapest = (iterate.path_costs <= iterate.least[paths.commodities])[basis.rest]
         moving[basis.rest] |= is_cheapest & (costs < -CONVERGED * iterate.usual)
         iterate.advance(ActiveSet(iterate, moving).step(costs, iterate.values.sides), 1.0)
-    return best if lowest <= 0.1 * PROOF else None
+    return best if lowest <= PROOF else None
 
 
 class ActiveSet:

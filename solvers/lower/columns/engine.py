@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hovtcs.models.contract.arrays import Repeated, count_of, member_at
 from hovtcs.models.contract.bilevel import Bilevel, name_of
 from hovtcs.models.contract.rows import describe
 from hovtcs.models.inputs.errors import InputError
@@ -22,7 +23,7 @@ from hovtcs.solvers.lower.columns.path_flows import PathFlows
 from hovtcs.solvers.lower.columns.sensitivity import tangents
 from hovtcs.solvers.lower.columns.smoothed import Smoothed
 from hovtcs.solvers.lower.columns.systems import Layout
-from hovtcs.solvers.lower.interface import Follower, Spread
+from hovtcs.solvers.lower.interface import Family, Follower, Spread
 from hovtcs.solvers.lower.response import Response, Status
 from hovtcs.solvers.lower.warm_starts import WarmStarts
 from hovtcs.solvers.proof.columns import Limits, prove_columns, shortfall
@@ -59,7 +60,7 @@ class ColumnFollower(Follower):
         self.auxiliary = self.unset = np.zeros(len(problem.design), dtype=bool)
         self.is_large = len(self.resources.demands) > _LARGE
         self.batch = _BATCH if self.is_large else 1
-        self.sources = [*self.resources.sources, *self.resources.hook.least]
+        self.sources = self.resources.sources
         self.reset()
 
     def reset(self, unset: Array | None = None) -> None:
@@ -144,8 +145,25 @@ class ColumnFollower(Follower):
         return least_charges(self, self.resources, best, self.paths_of(best)) if is_free else best
 
     def values(self, response: Response) -> tuple[list[tuple[Any, Any]], list[tuple[Any, float]]]:
-        variables = [*self.problem.design.values(), *self.resources.variables, *self.resources.hook.least]
-        return list(zip(variables, np.append(response.design, response.state).tolist(), strict=True)), []
+        design = zip(self.problem.design.values(), response.design.tolist(), strict=True)
+        state = ((each, values[0]) for each, values in self._by_entry(response) if type(each) is not Repeated)
+        return [*design, *state], []
+
+    def arrays(self, response: Response) -> list[Family]:
+        arrays = (
+            (each.template, values) for each, values in self._by_entry(response) if type(each) is Repeated
+        )
+        return [(array.of, array.indices(), values) for array, values in arrays]
+
+    def _by_entry(self, response: Response) -> Iterator[tuple[Any, list[float]]]:
+        values, end = (response.state + 0.0).tolist(), 0
+        for entry in self.resources.state.entries:
+            yield entry, values[end : (end := end + count_of(entry))]
+
+    def _source_of(self, row: int) -> Any:
+        """After the side conditions come the commodities."""
+        sources = self.sources
+        return sources[row] if row < len(sources) else member_at(self.resources.hook.least, row - len(sources))
 
     def alternatives(self, response: Response) -> tuple[Spread, list[Response]]:
         if response is not self._answered:
@@ -169,7 +187,7 @@ class ColumnFollower(Follower):
                 if (dual := supply_dual(Iterate(pricing, self._layout, paths), price, draws)) is None:
                     continue
                 if abs(dual - own) > VISIBLE * own:
-                    name = resources.variables[price].name
+                    name = member_at(resources.state, price).name
                     return (
                         response,
                         f"Ipopt's dual for {name} is {dual:.10g}, but the equilibrium has {own:.10g}.",
@@ -224,11 +242,11 @@ class ColumnFollower(Follower):
         return self._first_proved(pricing, paths, is_warm=before is not None)
 
     def _first_proved(
-        self, pricing: PricingProblem, start: PathFlows, is_warm: bool
+        self, pricing: PricingProblem, start: PathFlows, is_warm: bool, known: Array | None = None
     ) -> tuple[Response, PathFlows | None]:
         failure = f"{_UNSOLVED}. {_ADVICE}"
         for paths in equilibrium.candidates(
-            pricing, self._layout, equilibrium.within_poles(pricing, start), is_warm
+            pricing, self._layout, equilibrium.within_poles(pricing, start), is_warm, known
         ):
             if not (response := self._judged(pricing, paths)).failure:
                 return response, paths
@@ -252,7 +270,11 @@ class ColumnFollower(Follower):
         """The tied equilibrium that is lowest by these slopes in the state, if that is another."""
         pricing = self.resources.pricing(response.design)
         other = ties.lowest(Iterate(pricing, self._layout, paths), slopes[: len(self.resources.start)])
-        return [(judged, other)] if other and (judged := self._judged(pricing, other)).has_equilibrium else []
+        if other and not (judged := self._judged(pricing, other)).has_equilibrium:
+            # The linear program's tolerance is looser than the proof's.
+            other = equilibrium.polished(Iterate(pricing, self._layout, other))
+            judged = self._judged(pricing, other) if other else judged
+        return [(judged, other)] if other and judged.has_equilibrium else []
 
     def _best_of_tied(self, response: Response, paths: PathFlows) -> tuple[Response, PathFlows]:
         for other, its_paths in self._along(response, paths, self._objective_gradient(response)):
@@ -263,7 +285,7 @@ class ColumnFollower(Follower):
 
     def _is_alike(self, first: Response, second: Response) -> bool:
         """In the objective, or in all that the costs depend on, which makes them tied and not separate."""
-        felt = self.resources.cost_pattern.columns
+        felt = np.flatnonzero(self.resources.is_felt)
         return not self.differ(first, second) or np.allclose(
             first.state[felt], second.state[felt], rtol=SAME_ANSWER
         )
@@ -283,7 +305,9 @@ class ColumnFollower(Follower):
         """Separate equilibria that starts far from this one lead to. One found makes more likely."""
         pricing, found = self.resources.pricing(response.design), []
         for number, start in enumerate(equilibrium.far_from(Iterate(pricing, self._layout, paths))):
-            other, its_paths = self._first_proved(pricing, start, is_warm=True)
+            other, its_paths = self._first_proved(
+                pricing, start, True, response.state[: len(self.resources.start)]
+            )
             if its_paths is not None and not self._is_alike(other, response):
                 found.append((other, its_paths))
             if number + 1 >= (1 if self.is_large else 2) + _MORE_STARTS * bool(found):

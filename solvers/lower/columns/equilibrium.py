@@ -1,7 +1,7 @@
 """From a design, and perhaps the path flows of a design nearby, to path flows that may be its equilibrium."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +14,15 @@ from hovtcs.solvers.lower.columns.path_flows import PathFlows
 from hovtcs.solvers.lower.columns.systems import Layout, System
 from hovtcs.solvers.lower.columns.ties import least_priced
 from hovtcs.solvers.symbolic.resources import PricingProblem, Values
-from hovtcs.solvers.tolerances import CONVERGED
+from hovtcs.solvers.tolerances import CONVERGED, PROOF, SAME_ANSWER
 
 _NEAR = 3e-3  # the relative gap below which Newton's method is tried at once
 _MOST_SLICES = 400
-_FIRST_POLISH = 1e-6
+_FIRST_POLISH, _NEXT_POLISH = (
+    1e-6,
+    1e-2,
+)  # the error at which Newton's method is tried; and its fall until the next
+_TOO_EARLY = 10  # times the barrier parameter
 _KEPT = 0.01  # of a usual cost: an unused column that is dearer by more is forgotten
 
 
@@ -114,35 +118,52 @@ def _is_symmetric(iterate: Iterate, rng: np.random.Generator) -> bool:
     return bool(abs(products[0].sum() - products[1].sum()) <= 1e-9 * np.abs(products).sum())
 
 
-def candidates(pricing: PricingProblem, layout: Layout, paths: PathFlows, is_warm: bool) -> Iterator[PathFlows]:
+def candidates(
+    pricing: PricingProblem, layout: Layout, paths: PathFlows, is_warm: bool, known: Array | None = None
+) -> Iterator[PathFlows]:
+    """There are none once the path has come to the `known` point."""
+    is_back = _nearness_to(pricing, known)
     with contextlib.suppress(np.linalg.LinAlgError):
         iterate = Iterate(pricing, layout, paths)
         if not iterate.values.defined:
             return
         if is_warm and iterate.gap(iterate.least) < _NEAR:
-            if found := _polished(iterate):
+            if found := polished(iterate):
                 yield found
             iterate = Iterate(pricing, layout, paths)
         interior, next_try = Interior(iterate), _FIRST_POLISH
         for error in interior.steps():
+            if is_back(iterate):
+                return
             if error > next_try:
                 continue
-            shares, gaps = (
-                iterate.paths.flows / iterate.demands[iterate.paths.commodities],
-                interior.slacks / iterate.usual,
-            )
-            in_use = (shares > 10 * gaps) | (-shares == iterate.paths.least(-shares)[iterate.paths.commodities])
-            if found := _polished(
-                Iterate(pricing, layout, iterate.paths.filled(iterate.paths.flows * in_use, iterate.demands))
-            ):
+            in_use = Iterate(pricing, layout, interior.in_use())
+            # If the columns that seem unused are missed, it is too early to tell.
+            if error > PROOF and in_use.gap(in_use.least) > _TOO_EARLY * interior.relative_barrier:
+                continue
+            iterate.forget_basis()  # a city's is too large to hold twice
+            if found := polished(in_use):
                 yield found
             if error <= CONVERGED:
                 yield iterate.paths
-            if (next_try := error / 100) < 1e-16:
+            if (next_try := error * _NEXT_POLISH) < np.finfo(float).eps:
                 return
 
 
-def _polished(iterate: Iterate) -> PathFlows | None:
+def _nearness_to(pricing: PricingProblem, known: Array | None) -> Callable[[Iterate], bool]:
+    """By what each resource's change of cost comes to on its change of use."""
+    if known is None:
+        return lambda _: False
+    costs = pricing.resources.at(pricing.design, known).costs
+
+    def is_near(iterate: Iterate) -> bool:
+        apart = np.abs(iterate.values.costs - costs) @ np.abs(iterate.point - known)[: len(costs)]
+        return bool(apart <= SAME_ANSWER * iterate.usual * iterate.demands.sum())
+
+    return is_near
+
+
+def polished(iterate: Iterate) -> PathFlows | None:
     """Without the columns that are far from use."""
     with contextlib.suppress(np.linalg.LinAlgError):
         iterate.take(_pruned(iterate))

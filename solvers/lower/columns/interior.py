@@ -7,6 +7,7 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.lower.columns.iterate import KEPT, Iterate
+from hovtcs.solvers.lower.columns.path_flows import PathFlows
 from hovtcs.solvers.lower.columns.systems import Step, System
 from hovtcs.solvers.tolerances import UNDERFLOW
 
@@ -15,11 +16,17 @@ _LEAST_PROXIMAL = 1e-10  # since flows by column are not unique
 _PAIR_WEIGHT = 0.01  # of all commodities together
 _SLACK_UNIT = 0.03  # of a usual cost: the slack that counts for as much as a whole commodity
 _OF_THE_ERROR = 0.3  # the barrier parameter to start at, and the least while columns are missing
+_OF_THE_GAP = 0.03  # the barrier parameter falls no further, or the flows would be left behind on their bounds
 _FIRST_BARRIERS = (1e-10, 0.03)  # of a usual cost: the least and the most to start at
 _SIDE_ERROR_WEIGHT = 0.1  # Newton's method mends an equality in a step, so it needs little barrier
-_STEEPEST_FALL = 1e-3  # of the barrier parameter, in one step
+# Of the barrier parameter, in one step. Among thousands of columns one always blocks Mehrotra's predictor,
+# which would then ask for no fall at all. It is heeded only after a step that was cut short.
+_FALLS = (1e-3, 0.15)
+_LEAVING_SHARE, _LEAVING_EXCESS = 0.02, 10  # of its commodity; and its extra cost, in barrier parameters
+_WORTH_DROPPING = 0.1  # of all columns: fewer would not pay for laying the rest out anew
 _TO_THE_BOUND = 0.99  # the usual share of the way
 _CUT_SHORT = 0.15  # the share of a step's flow that may be lost to bounds, before the whole step is shortened
+_CLEARLY = 10  # times its relative slack: the share from which a column is taken to be in use
 _SHORTER = 0.8 ** np.arange(12)
 _HALVED = 0.5 ** np.arange(40)
 
@@ -111,19 +118,44 @@ class Interior(CentralPath):
         error = iterate.gap(least) + errors[iterate.resources.quantities].max(initial=0.0)
         error += _SIDE_ERROR_WEIGHT * np.linalg.norm(errors) / (len(errors) + 1) ** 0.5
         super().__init__(iterate, np.clip(_OF_THE_ERROR * error, *_FIRST_BARRIERS))
+        self._dropped_at, self._share = np.inf, 1.0
 
     def steps(self) -> Iterator[float]:
         """After each, the relative error that is left."""
-        iterate, missing = self.iterate, 0.0
+        iterate, missing, gap = self.iterate, 0.0, 0.0
         for _ in range(_MOST_STEPS):
-            self._step(_OF_THE_ERROR * missing)
+            flows = iterate.paths.flows
+            self._step(max(_OF_THE_ERROR * missing, _OF_THE_GAP * gap * iterate.usual))
+            self._drop_leaving(iterate.paths.flows < flows / 2)
             known, floors = iterate.least, iterate.paths.least(iterate.path_costs - self.slacks)
             least = iterate.add_cheaper(np.clip(known - floors, 0, self._barrier))
             missing, gap = float((known - least) @ iterate.demands / iterate.demands.sum()), iterate.gap(least)
             if len(iterate.paths.flows) > len(self.slacks):
                 self._barrier = max(self._barrier, _OF_THE_ERROR * missing)
                 self._centre(floors)
-            yield max(gap, self._barrier / iterate.usual, iterate.side_errors.max(initial=0.0))
+            yield max(gap, self.relative_barrier, iterate.side_error)
+
+    @property
+    def relative_barrier(self) -> float:
+        return self._barrier / self.iterate.usual
+
+    def in_use(self) -> PathFlows:
+        """With no flow on the columns that are clearly on their way to 0."""
+        iterate, paths = self.iterate, self.iterate.paths
+        is_used = paths.flows / iterate.demands[paths.commodities] > _CLEARLY * self.slacks / iterate.usual
+        is_used[paths.split()[0]] = True
+        return paths.filled(paths.flows * is_used, iterate.demands)
+
+    def _drop_leaving(self, is_falling: Array) -> None:
+        """Columns on their way out would cost most of the time, and are found again if they are wanted."""
+        iterate, paths = self.iterate, self.iterate.paths
+        is_small = is_falling & (paths.flows < _LEAVING_SHARE * iterate.demands[paths.commodities])
+        is_dear = iterate.path_costs - iterate.least[paths.commodities] > _LEAVING_EXCESS * self._barrier
+        # Only as the barrier parameter falls, or a column could come and go for ever.
+        if (is_small & is_dear).mean() > _WORTH_DROPPING and self._barrier < self._dropped_at / 2:
+            kept, self._dropped_at = ~(is_small & is_dear), self._barrier
+            paths, self.slacks = paths.only(kept), self.slacks[kept]
+            iterate.take(paths.filled(paths.flows, iterate.demands))
 
     def _step(self, least_barrier: float) -> None:
         commodities, system = self.iterate.paths.commodities, self._system(self._sides[::-1])
@@ -133,8 +165,9 @@ class Interior(CentralPath):
         barrier, (_, up, down) = counted @ (first * second), self._towards(system, 0.0, 0 * first)
         rooms = _room(first, up), _room(second, down)
         fall = counted @ ((first + rooms[0] * up) * (second + rooms[1] * down)) / (barrier + UNDERFLOW)
-        aim = max(barrier * np.clip(fall**2, _STEEPEST_FALL, 1.0), min(barrier, least_barrier))
-        self._advance(self._towards(system, aim, min(rooms) * up * down))
+        fall = np.clip(fall**2, _FALLS[0], max(_FALLS[1], 1 - self._share))
+        aim = max(barrier * fall, min(barrier, least_barrier))
+        self._share = self._advance(self._towards(system, aim, min(rooms) * up * down))
         self._barrier = float(counted @ np.multiply(*self._both()))
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.lower.columns.path_flows import PathFlows, cheaper
+from hovtcs.solvers.lower.columns.path_flows import PathFlows
 from hovtcs.solvers.lower.columns.systems import Basis, Layout, Step
 from hovtcs.solvers.proof.columns import side_errors
 from hovtcs.solvers.symbolic.resources import PricingProblem, Values
@@ -46,11 +46,15 @@ class Iterate:
         self.least = paths.least(self.path_costs)
         self.usual = float(np.abs(self.least) @ self.demands / self.demands.sum()) or 1.0
 
+    def forget_basis(self) -> None:
+        self._basis = None
+
     @property
     def basis(self) -> Basis:
         """Kept until a commodity's flow has mostly left the column that the others are held against."""
         basis, flows = self._basis, self.paths.flows
         if basis is None or (flows[basis.rest] > 10 * flows[basis.against]).any():
+            basis = self._basis = None  # before the next is made
             basis = self._basis = Basis(self._layout, self.paths, self.whole)
             self._layout = basis.layout
         return basis
@@ -58,6 +62,14 @@ class Iterate:
     @property
     def side_errors(self) -> Array:
         return side_errors(self.resources, self.values, self.resources.side_terms(self.values, self.point))
+
+    @property
+    def side_error(self) -> float:
+        """The largest of a pair, or that of all equalities together, since a small one is mended in a step."""
+        resources, terms = self.resources, self.resources.side_terms(self.values, self.point)
+        rows = resources.equalities
+        together = np.abs(self.values.sides[rows]).sum() / (terms[rows].sum() or 1)
+        return side_errors(resources, self.values, terms)[rows.stop :].max(initial=together)
 
     def gap(self, least: Array) -> float:
         """What the commodities pay beyond `least`, over what they usually pay."""
@@ -71,7 +83,7 @@ class Iterate:
     def add_cheaper(self, margin: Array | float) -> Array:
         """The columns that beat the known ones by more than `margin`. Returns the least costs over all."""
         to_beat = self.least - margin - 10 * ROUNDING * np.abs(self.least)
-        columns, commodities, least = cheaper(self.pricing, self.values.costs, to_beat)
+        columns, commodities, least = self.pricing.cheaper(self.values.costs, to_beat)
         if len(commodities):
             self.take(self.paths.joined(columns, commodities), self.values)
         return least
@@ -87,6 +99,7 @@ class Iterate:
         # The proof wants an unused link's load to be exactly 0, but a step leaves traces of the others in it.
         sizes = np.maximum(sizes, ROUNDING * sizes.max(initial=0.0))
         low, high = resources.lower[count:], resources.upper[count:]
+        start, slopes = self.point, self._layout.all_costs(before.cost_slopes)
         for _ in range(_MOST_HALVINGS):
             others = paths.others + share * step.point[count:]
             others[np.abs(others) <= 10 * ROUNDING * sizes] = 0.0
@@ -96,10 +109,8 @@ class Iterate:
             flows = np.maximum(paths.flows + share * step.flows, kept * paths.flows)
             flows[(flows <= ROUNDING * self.demands[paths.commodities]) & (not kept)] = 0.0
             self.move_to(replace(paths.filled(flows, self.demands), others=others))
-            if (
-                self.values.defined
-                and (np.abs(self.values.costs - before.costs - share * step.costs) <= allowed).all()
-            ):
+            tangents = before.costs + slopes @ (self.point - start)
+            if self.values.defined and (np.abs(self.values.costs - tangents) <= allowed).all():
                 return share
             share /= 2
         raise np.linalg.LinAlgError

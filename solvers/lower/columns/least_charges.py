@@ -5,15 +5,14 @@ the commodities pay the least of, and generates the columns that would undercut 
 """
 
 import bisect
-from typing import Any
 
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array, bounds_of
 from hovtcs.solvers.backends.highs import Solution, solve_lp
-from hovtcs.solvers.backends.scipy_parts import scipy
+from hovtcs.solvers.backends.scipy_parts import listed, scipy
 from hovtcs.solvers.backends.sparse import Sparse, stacked
-from hovtcs.solvers.lower.columns.path_flows import PathFlows, cheaper
+from hovtcs.solvers.lower.columns.path_flows import PathFlows
 from hovtcs.solvers.lower.interface import Follower
 from hovtcs.solvers.lower.response import Response
 from hovtcs.solvers.symbolic.resources import Resources
@@ -97,7 +96,7 @@ class _TollSet:
                 break
             costs = np.maximum(self._costs + self._slopes @ found.point, np.minimum(self._costs, 0))
             to_beat = self._paths.least(self._paths.columns @ costs) - PROOF * self._usual
-            columns, commodities, _ = cheaper(self._pricing, costs, to_beat)
+            columns, commodities, _ = self._pricing.cheaper(costs, to_beat)
             if not len(commodities):
                 charges = self._first + found.point
                 return np.where(np.abs(charges) > TIE * np.abs(self._first), charges, 0.0)
@@ -107,8 +106,7 @@ class _TollSet:
     def _change(self, upper: Array) -> Solution:
         """Against one column in use of its commodity, the others in use cost the same, and no other less."""
         paths, usual = self._paths, self._usual
-        in_use, basic = paths.flows > 0, np.zeros(paths.commodities.max() + 1, dtype=int)
-        basic[paths.commodities[in_use]] = np.flatnonzero(in_use)
+        in_use, (basic, _) = paths.flows > 0, paths.split()
         apart = paths.columns - paths.columns[basic[paths.commodities]]
         slopes = apart @ self._slopes
         slopes = slopes.multiply(abs(slopes) > TIE * (abs(apart) @ abs(self._slopes))).tocsr()
@@ -116,7 +114,7 @@ class _TollSet:
         low, high = np.where(in_use, 0.0, -np.maximum(apart @ self._costs, 0)), np.where(in_use, 0.0, np.inf)
         return solve_lp(
             self._paid,
-            stacked(_listed(slopes[rows]), Sparse.of(caps)),
+            stacked(listed(slopes[rows]), Sparse.of(caps)),
             (np.append(low[rows], -np.inf + room), np.append(high[rows], room)),
             (self.lower - self._first, upper - self._first),
             usual / np.where(self.sizes > 0, self.sizes, usual),
@@ -128,8 +126,3 @@ class _TollSet:
         capped = np.isfinite(self._upper) & (used > 0)
         rows = np.eye(len(capped))[capped] - np.outer(self._upper[capped], self._credits_used) / (used or 1)
         return rows, (self._upper - self._first)[capped]
-
-
-def _listed(matrix: Any) -> Sparse:
-    entries = matrix.tocoo()
-    return Sparse(entries.row, entries.col, entries.data, entries.shape)

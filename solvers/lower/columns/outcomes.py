@@ -5,9 +5,8 @@ import functools
 import casadi as ca
 import numpy as np
 
-from hovtcs.solvers.backends.compiled import Array, Batched
+from hovtcs.solvers.backends.compiled import Array, Batched, or_zero
 from hovtcs.solvers.lower.upper import UpperLevel
-from hovtcs.solvers.symbolic.levels import finite
 from hovtcs.solvers.symbolic.resources import Resources
 
 
@@ -22,12 +21,13 @@ class ColumnOutcomes(UpperLevel):
 
     def report_gradient(self, design: Array, state: Array, weights: Array) -> Array:
         """Of a weighted sum of the reports, in the state."""
-        gradient = self._report_gradient(design[None], state[None], weights[None])[0][0]
-        return np.where(np.isfinite(gradient), gradient, 0.0)
+        return or_zero(self._report_gradient(design[None], state[None], weights[None])[0][0])
 
     @functools.cached_property
     def _report_gradient(self) -> Batched:
         reports = self._table("report")[0]
-        weights = ca.SX.sym("weight", reports.numel())
-        gradient = ca.gradient(ca.dot(weights, finite(reports)), self._inputs[1])
+        weights = ca.MX.sym("weight", reports.numel())
+        gradient = ca.gradient(
+            ca.dot(weights, ca.if_else(ca.fabs(reports) < np.inf, reports, 0)), self._inputs[1]
+        )
         return Batched([*self._inputs, weights], [ca.densify(gradient)])

@@ -7,7 +7,6 @@ import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
 from hovtcs.solvers.backends.scipy_parts import scipy
-from hovtcs.solvers.symbolic.resources import PricingProblem
 
 
 @dataclass(frozen=True)
@@ -60,14 +59,13 @@ class PathFlows:
         np.minimum.at(least, self.commodities, values)
         return least
 
+    def split(self) -> tuple[Array, Array]:
+        """The place of each commodity's basic column, which has most of its flow; and those of the rest."""
+        basic, places = np.empty(self.commodities.max() + 1, dtype=int), np.arange(len(self.flows))
+        is_largest = self.flows == -self.least(-self.flows)[self.commodities]
+        basic[self.commodities[is_largest]] = places[is_largest]
+        return basic, np.flatnonzero(basic[self.commodities] != places)
+
     def filled(self, flows: Array, demands: Array) -> Self:
         """In these proportions."""
         return replace(self, flows=flows * (demands / np.bincount(self.commodities, flows))[self.commodities])
-
-
-def cheaper(pricing: PricingProblem, costs: Array, to_beat: Array) -> tuple[Any, Array, Array]:
-    """The columns that cost less than `to_beat`, their commodities, and every commodity's least cost."""
-    best = pricing.cheapest(costs)
-    least = pricing.whole(best, np.arange(len(to_beat))) @ costs
-    commodities = np.flatnonzero(least < to_beat)
-    return best[commodities], commodities, least

@@ -46,8 +46,9 @@ class _Pattern:
         if math.prod(shape) <= _FEW_ENTRIES:
             self._places = rows * shape[1] + columns
         else:
-            starts = np.searchsorted(rows, np.arange(shape[0] + 1))
-            self._matrix = scipy("sparse").csr_array((np.ones(len(rows)), columns, starts), shape)
+            starts = np.append(0, np.cumsum(np.bincount(rows, minlength=shape[0])))
+            places = (each.astype(np.int32) for each in (columns, starts))  # or every product would widen
+            self._matrix = scipy("sparse").csr_array((np.ones(len(rows)), *places), shape)
 
     def __call__(self, entries: Array) -> Any:
         if self._matrix is None:
@@ -63,7 +64,7 @@ class Layout:
 
     def __init__(self, resources: Resources, private: Array | None = None) -> None:
         costs, sides, count = resources.cost_pattern, resources.side_pattern, resources.count
-        felt = np.bincount(costs.columns, minlength=costs.shape[1]) > 0
+        felt = resources.is_felt
         if private is None:
             spreading = np.bincount(costs.columns, costs.columns != costs.rows, costs.shape[1]) > 0
             private = (felt & ~spreading)[:count]
@@ -94,9 +95,10 @@ class Basis:
 
     def __init__(self, layout: Layout, paths: PathFlows, whole: Any) -> None:
         commodities, counts = paths.commodities, np.bincount(paths.commodities)
-        self.basic = np.lexsort((paths.flows, commodities))[np.cumsum(counts) - 1]
-        rest = np.flatnonzero(self.basic[commodities] != np.arange(len(commodities)))
-        self.rest = rest = rest[np.lexsort((commodities[rest], counts[commodities[rest]]))]
+        self.basic, rest = paths.split()
+        self.rest = rest = rest[
+            np.argsort((counts[commodities] * len(counts) + commodities)[rest], kind="stable")
+        ]
         self.commodities = commodities[rest]
         self.against = self.basic[self.commodities]
         whole = whole.toarray() if math.prod(whole.shape) <= _FEW_ENTRIES else whole
@@ -167,7 +169,7 @@ class System:
         self._weights, self._inverse = weights, basis.inverse_blocks(proximal, own_slopes)
         self._effects = layout.through_uses(np.append(-ones, weighed)) @ basis.by_resource
         self._answers = self._inverse @ (basis.reduced @ layout.costs(values.cost_slopes))
-        self._solve = _factored(layout.direct(np.append(ones, weighed)), self._effects @ self._answers)
+        self._solve = _factored(layout.direct(np.append(ones, weighed)), self._effects, self._answers)
 
     def undoing(self, costs: Array, sides: Array) -> Step:
         """The step that undoes these errors in the moves' costs and in the sides."""
@@ -189,12 +191,14 @@ class System:
         return Step(basis.by_column @ reduced, point, self.cost_slopes @ point, self.side_slopes @ point)
 
 
-def _factored(direct: Any, feedback: Any) -> Callable[[Array], Array]:
-    """Of `direct - feedback`."""
+def _factored(direct: Any, effects: Any, answers: Any) -> Callable[[Array], Array]:
+    """Of `direct` less the feedback, which is `effects @ answers`."""
     size = direct.shape[0]
     if size <= _LARGEST_DENSE:
-        return _dense(_as_array(direct) - _as_array(feedback))
-    matrix = scipy("sparse").csr_array(direct - feedback)
+        return _dense(_as_array(direct) - _as_array(effects @ answers))
+    # With few moves the factors are dense, but their product must not be.
+    feedback = scipy("sparse").csr_array(effects) @ scipy("sparse").csr_array(answers)
+    matrix = direct - feedback
     diagonal, strengths = matrix.diagonal(), np.abs(feedback.diagonal() / direct.diagonal())
     # Most variables barely feed back into themselves. Sweeps solve for those, and only the rest are factored.
     order = np.argsort(strengths)
@@ -226,11 +230,13 @@ def _whole(matrix: Any) -> Callable[[Array], Array]:
 
 
 def _dense(matrix: Array) -> Callable[[Array], Array]:
+    """Overwrites the matrix, which on a city is the largest thing in memory."""
     if not len(matrix):
         return lambda targets: targets
-    heights = np.abs(matrix).max(axis=1)
+    heights = np.maximum(matrix.max(axis=1), -matrix.min(axis=1))
     lapack = scipy("linalg").lapack
-    factors, pivots, fault = lapack.dgetrf((matrix / heights[:, None]).T, overwrite_a=True)
+    matrix /= heights[:, None]
+    factors, pivots, fault = lapack.dgetrf(matrix.T, overwrite_a=True)
     if fault or not np.isfinite(factors).all():
         raise np.linalg.LinAlgError
     return lambda targets: lapack.dgetrs(factors, pivots, _by_row(1 / heights, targets), trans=1)[0]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from hovtcs.solvers.backends.compiled import Array
-from hovtcs.solvers.backends.highs import solve_lp
-from hovtcs.solvers.backends.scipy_parts import compressed
-from hovtcs.solvers.backends.sparse import Sparse, side_by_side, stacked
+from hovtcs.solvers.backends.highs import solve_lp, solve_roughly
+from hovtcs.solvers.backends.scipy_parts import compressed, listed, scipy
+from hovtcs.solvers.backends.sparse import Sparse, stacked
 from hovtcs.solvers.lower.columns.iterate import Iterate
 from hovtcs.solvers.lower.columns.path_flows import PathFlows
-from hovtcs.solvers.tolerances import PROOF, RULE, TIE, UNDERFLOW
+from hovtcs.solvers.tolerances import PROOF, ROUNDING, RULE, TIE, UNDERFLOW
 
 _NUDGE = 1e-7  # of a usual cost: enough to pick among tied columns, and seldom enough to pick a dearer one
 _MOST_ROUNDS, _MOST_PROGRAMS = 50, 6
@@ -75,24 +75,19 @@ def lowest(iterate: Iterate, slopes: Array) -> PathFlows | None:
     Whatever a cost depends on is held, so all such flows are an equilibrium too. The linear program's prices
     then point to the tied columns that the solver had no cause to look for.
     """
-    count, felt = (
-        iterate.resources.count,
-        np.isin(np.arange(len(slopes)), iterate.resources.cost_pattern.columns),
-    )
-    if _is_held(iterate, slopes, felt):
+    count = iterate.resources.count
+    paths = iterate.paths
+    paths = paths.only((paths.flows > 0) | _is_tied(iterate, iterate.whole, paths.commodities))
+    if not (slopes := _net_of_equalities(iterate, slopes, paths)).any():
         return None
-    start = paths = _with_tied(
-        iterate, iterate.paths.only(_is_tied(iterate, iterate.whole, iterate.paths)), slopes[:count]
-    )
+    start = paths = _with_tied(iterate, paths, slopes[:count])
     whole = iterate.pricing.whole(paths.columns, paths.commodities)
     worth, terms = whole @ slopes[:count], abs(whole) @ np.abs(slopes[:count])
-    if (worth - paths.least(worth)[paths.commodities] <= RULE * terms).all() and not slopes[count:][
-        ~felt[count:]
-    ].any():
+    if (worth - paths.least(worth)[paths.commodities] <= RULE * terms).all() and not slopes[count:].any():
         return None
     found = None
     for _ in range(_MOST_PROGRAMS):
-        if (solved := _lowest_among(iterate, paths, slopes, felt)) is None:
+        if (solved := _lowest_among(iterate, paths, slopes)) is None:
             break
         found, start = solved[0], paths
         if len((paths := _with_tied(iterate, paths, solved[1])).flows) == len(start.flows):
@@ -100,75 +95,80 @@ def lowest(iterate: Iterate, slopes: Array) -> PathFlows | None:
     return found if found and not np.array_equal(found.flows, start.flows) else None
 
 
-def _is_held(iterate: Iterate, slopes: Array, felt: Array) -> bool:
-    """Whether the equalities tie the function to what the costs depend on, as one class's flows to loads."""
-    pattern, equalities = iterate.resources.side_pattern, iterate.resources.equalities
-    rows = compressed(pattern.filled(iterate.values.side_slopes * ~felt[pattern.columns])).tocsr()[equalities]
-    # A projection on each row alone, which is exact where no two share a variable.
-    weights = rows @ slopes / ((rows * rows).sum(axis=1) + UNDERFLOW)
-    return bool((np.abs(slopes - rows.T @ weights) <= TIE * np.abs(slopes))[~felt].all())
+def _net_of_equalities(iterate: Iterate, slopes: Array, paths: PathFlows) -> Array:
+    """Less multiples of the equalities, which change no comparison, and often leave the columns in use none."""
+    resources, pattern = iterate.resources, iterate.resources.side_pattern
+    is_free, is_other = ~resources.is_felt, np.arange(len(slopes)) >= resources.count
+    rows = compressed(pattern.filled(iterate.values.side_slopes * is_free[pattern.columns])).tocsr()
+    rows, weights = rows[resources.equalities], np.zeros(resources.equalities.stop)
+    is_used = np.bincount(paths.columns.indices, minlength=len(slopes)) > 0
+    # A projection on each row alone, in the last of these that it has. It is exact where no two rows share one.
+    for chosen in (is_free, is_used, is_other):
+        squares = (rows * rows) @ chosen
+        weights = np.where(squares > 0, rows @ (slopes * chosen) / (squares + UNDERFLOW), weights)
+    net = slopes - rows.T @ weights
+    return net * (is_free & (np.abs(net) > TIE * np.abs(slopes)))
 
 
-def _is_tied(iterate: Iterate, whole: Any, paths: PathFlows) -> Array:
-    return (paths.flows > 0) | (
-        whole @ iterate.values.costs - iterate.least[paths.commodities] <= TIE * iterate.usual
-    )
+def _is_tied(iterate: Iterate, whole: Any, commodities: Array) -> Array:
+    return whole @ iterate.values.costs - iterate.least[commodities] <= TIE * iterate.usual
 
 
 def _with_tied(iterate: Iterate, paths: PathFlows, worth: Array) -> PathFlows:
     """With the tied columns that are lower in `worth` than any that it has."""
-    pricing, costs, everyone = iterate.pricing, iterate.values.costs, np.arange(len(iterate.demands))
+    pricing, costs = iterate.pricing, iterate.values.costs
     nudge = _NUDGE * iterate.usual * worth / (np.abs(worth).max() or 1.0)
     nudged = np.maximum(costs + nudge, np.minimum(costs, 0))
-    best = PathFlows(pricing.cheapest(nudged), everyone, 0.0 * everyone, paths.others)
-    whole, known = (
-        pricing.whole(best.columns, everyone),
-        pricing.whole(paths.columns, paths.commodities) @ nudged,
-    )
-    new = np.flatnonzero(
-        _is_tied(iterate, whole, best) & (whole @ nudged < paths.least(known) - TIE * iterate.usual)
-    )
-    return paths.joined(best.columns[new], new)
+    known = paths.least(pricing.whole(paths.columns, paths.commodities) @ nudged)
+    columns, commodities, _ = pricing.cheaper(nudged, known - TIE * iterate.usual)
+    new = _is_tied(iterate, pricing.whole(columns, commodities), commodities)
+    return paths.joined(columns[new], commodities[new]) if new.any() else paths
 
 
-def _lowest_among(
-    iterate: Iterate, paths: PathFlows, slopes: Array, felt: Array
-) -> tuple[PathFlows, Array] | None:
-    """With each resource's slope at the program's prices."""
-    resources, count = iterate.resources, iterate.resources.count
-    is_split, is_use, is_free = (
-        np.bincount(paths.commodities)[paths.commodities] > 1,
-        np.arange(len(felt)) < count,
-        ~felt[count:],
+def _lowest_among(iterate: Iterate, paths: PathFlows, slopes: Array) -> tuple[PathFlows, Array] | None:
+    """With each resource's slope at the program's prices.
+
+    Its variables are the moves from each commodity's basic column, and the changes in the unfelt others. Its
+    rows are the sides, the felt uses, then what the basic columns have to give.
+    """
+    resources, sparse = iterate.resources, scipy("sparse")
+    count, felt, whole = (
+        resources.count,
+        resources.is_felt,
+        iterate.pricing.whole(paths.columns, paths.commodities),
     )
-    split, sides = paths.only(is_split), resources.side_pattern.filled(iterate.values.side_slopes)
-    by_column = iterate.pricing.whole(split.columns, split.commodities).T
-    of_uses = stacked(sides.take_columns(is_use), Sparse.diagonal(np.ones(count)).take(felt[:count]))
-    members = Sparse(
-        split.commodities,
-        np.arange(len(split.commodities)),
-        np.ones(len(split.commodities)),
-        (len(iterate.demands), len(split.commodities)),
+    basic, rest = paths.split()
+    sides, is_free = compressed(resources.side_pattern.filled(iterate.values.side_slopes)), ~felt[count:]
+    of_uses = sparse.vstack([sides[:, :count], sparse.eye_array(count, format="csr")[felt[:count]]], "csr")
+    reduced = whole[rest] - whole[basic[paths.commodities[rest]]]
+    # A move that alone changes a felt use is ruled out. That settles most of a city, which HiGHS is slow at.
+    changes = abs(reduced[:, felt[:count]])
+    is_open = changes @ (np.bincount(changes.indices, minlength=changes.shape[1]) == 1) == 0
+    rest, reduced = rest[is_open], reduced[is_open]
+    commodities, of_others = paths.commodities[rest], sides[:, count:][:, is_free]
+    members = sparse.csr_array(
+        (np.ones(len(rest)), (commodities, np.arange(len(rest)))), (len(basic), len(rest))
     )
-    of_others = sides.take_columns(~is_use & ~felt)
-    matrix = side_by_side(stacked(_listed((compressed(of_uses) @ by_column).tocoo()), members), of_others)
-    low, high = (np.pad(each, (0, matrix.shape[0] - len(each))) for each in _side_limits(iterate))
+    of_others.resize(of_uses.shape[0], of_others.shape[1])
+    matrix = sparse.block_array([[of_uses @ reduced.T, of_others], [members, None]], format="csr")
+    low, high = (np.pad(each, (0, of_uses.shape[0] - len(each))) for each in _side_limits(iterate))
+    low, high = np.append(low, np.full(len(basic), -np.inf)), np.append(high, paths.flows[basic])
     down, up = ((limit - iterate.point)[count:][is_free] for limit in (resources.lower, resources.upper))
-    found = solve_lp(
-        np.append(by_column.T @ slopes[:count], slopes[count:][is_free]),
-        matrix,
-        (low, high),
-        (np.append(-split.flows, down), np.append(np.inf + split.flows, up)),
-        np.append(iterate.demands[split.commodities], np.maximum(np.abs(paths.others), 1.0)[is_free]),
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    found = solve_roughly(
+        np.append(reduced @ slopes[:count], slopes[count:][is_free]),
+        listed(matrix[rows]),
+        (low[rows], high[rows]),
+        (np.append(-paths.flows[rest], down), np.append(np.full(len(rest), np.inf), up)),
+        np.append(iterate.demands[commodities], np.maximum(np.abs(paths.others), 1.0)[is_free]),
     )
     if found.point is None or found.prices is None:
         return None
-    flows, others = paths.flows.copy(), paths.others.copy()
-    flows[is_split] += found.point[: len(split.flows)]
-    others[is_free] += found.point[len(split.flows) :]
-    moved = replace(paths, flows=np.maximum(flows, 0), others=others)
-    return moved, slopes[:count] + of_uses.T @ found.prices[: of_uses.shape[0]]
-
-
-def _listed(matrix: Any) -> Sparse:
-    return Sparse(matrix.row, matrix.col, matrix.data, matrix.shape)
+    flows, others, prices = paths.flows.copy(), paths.others.copy(), np.zeros(matrix.shape[0])
+    moves, others_change = np.split(found.point, [len(rest)])
+    flows[rest] += moves
+    flows[basic] -= members @ moves
+    others[is_free] += others_change
+    prices[rows] = found.prices
+    flows[flows <= ROUNDING * iterate.demands[paths.commodities]] = 0.0
+    return replace(paths, flows=flows, others=others), slopes[:count] + of_uses.T @ prices[: of_uses.shape[0]]

@@ -222,7 +222,8 @@ class NonconvexFollower(Follower):
                 return Response(design, Status.FAILED, failure=_UNDECIDED)
             self._unsettled += 1
         elif points:
-            points.append(self.local.stepped(design, self._chosen(design, points).state))
+            if self.levels.whole.any():
+                points.append(self.local.stepped(design, self._chosen(design, points).state))
             points += self._tied_with(self._chosen(design, points), finding.regret)
         response = self._chosen(design, points)
         self._findings[_key(response)] = finding

@@ -66,6 +66,7 @@ def shortest_fit(matrix: Sparse, targets: Array) -> Array:
     return solved
 
 
+@functools.lru_cache(4)
 def _arbitrary(size: int) -> Array:
     """A target that comes back huge exactly when the matrix is near singular."""
     return np.cos(np.arange(size) ** 2.0)

@@ -15,6 +15,7 @@ from hovtcs.solvers.lower.smooth.outcomes import Outcomes
 from hovtcs.solvers.tolerances import CONVERGED, TIE
 
 _MOST_STEPS = 12
+_PATIENCE, _ASTRAY = 2, 1e-3  # steps that bring a response no nearer, and the error from which that ends them
 _MOST_ENTRIES = 200_000  # of states whose regions are told apart at once
 _LARGEST_TIED = 450  # beyond this, the directions of a tie would cost more than a search gains from them
 
@@ -86,6 +87,7 @@ class CriticalRegion:
     def follow(self, design: Array, start: Array, moves: Array) -> Place | None:
         """The response at `design` by Newton's method, with `moves` along the free directions."""
         c, state, untied = self._conditions, start, np.zeros(self.freedom)
+        misfits = list[float]()
         for step in range(_MOST_STEPS):
             at = c.at(design, state)
             missing = np.where(self._pinned, self._limits, 0.0) - at.values[self._held]
@@ -95,6 +97,10 @@ class CriticalRegion:
                 return None
             if error <= (CONVERGED if step < 4 else TIE) and (step or not self.freedom):
                 return Place(design, state, untied, at)
+            # Far up a power law the relative error stands still, so progress is judged by the absolute one.
+            misfits.append(np.abs(missing).sum())
+            if error > _ASTRAY and step > _PATIENCE and misfits[-1] >= misfits[-1 - _PATIENCE]:
+                return None
             drift = moves - self._along.T @ ((state - self.origin.state) / self._typical)
             changes, more = (each[:, 0] for each in self._solve(at, missing[:, None], drift[:, None]))
             moved, untied = state + changes, untied + more

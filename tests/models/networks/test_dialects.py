@@ -369,8 +369,9 @@ def test_doubtful_omx(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_square", [False, True])
-def test_a_table_past_the_limit_is_refused_before_it_fills_the_memory(tmp_path, is_square):
+def test_a_table_past_the_limit_is_refused_before_it_fills_the_memory(tmp_path, monkeypatch, is_square):
     """Its 19 MB as lists of cells would take over 400."""
+    monkeypatch.setattr("hovtcs.models.inputs.networks.records.MAX_PAIRS", 100_000)
     zones = range(1, 2100 if is_square else 1200)
     if is_square:
         text = "".join(f",{d}" for d in zones) + "\n" + "".join(f"{o}{',1.5' * len(zones)}\n" for o in zones)

@@ -28,7 +28,7 @@ def test_it_gives_what_pyomo_does(seed):
     m.x, m.held = pyo.Var(range(3), initialize=lambda _, i: rng.normal()), pyo.Var()
     m.held.fix(0.7)
     m.factor, m.named = pyo.Param(mutable=True, initialize=-2), pyo.Expression(expr=m.x[0] * m.x[1] + 1)
-    translate, deep = BulkTranslator(m.x.values()), m.x[0]
+    translate, deep = BulkTranslator(list(m.x.values())), m.x[0]
     for _ in range(1500):
         deep = pyo.sin(deep) + m.x[1]
     for _ in range(2):  # the second time, the named expression is known
@@ -36,3 +36,13 @@ def test_it_gives_what_pyomo_does(seed):
         function = ca.Function("f", translate.vectors, [translate.all(expressions, expressions)])
         found = function([each.value for each in m.x.values()]).elements()
         assert found == approx([pyo.value(each) for each in expressions], rel=1e-12, abs=1e-13)
+
+
+def test_a_root_at_0_leaves_the_other_slopes_and_a_factor_of_0_leaves_none():
+    m = pyo.ConcreteModel()
+    m.x, m.price = pyo.Var(range(3)), pyo.Var()
+    translate = BulkTranslator([*m.x.values(), m.price])
+    costs = [b * m.x[i] ** power + 2 * m.price for i, (b, power) in enumerate([(1, 0.5), (0, 4), (1, 0)])]
+    slopes = ca.jacobian(translate.all(costs, costs), translate.vectors[0])
+    assert slopes.sparsity().get_col() == [0, 3, 3, 3]
+    assert ca.Function("f", translate.vectors, [slopes])([0, 0, 0, 1])[:, 3].elements() == [2, 2, 2]

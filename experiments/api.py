@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from pyomo.common.gc_manager import PauseGC
+
 from hovtcs.experiments.case import Case, unread_warnings
 from hovtcs.experiments.inputs import (
     ModelLike,
@@ -44,9 +46,11 @@ def evaluate(
     out: PathLike | None = None,
 ) -> Result:
     """The equilibrium of one design. `out` names a folder for a network's tables and maps."""
-    case = _case(scenario, overrides, model, solver)
-    write = _writer(case, out)
-    return write(case.measured(against_same_lanes(case, case.evaluate(checked_settings("design", design)))))
+    with PauseGC():  # it would walk a city's whole model again and again, and find nothing
+        case = _case(scenario, overrides, model, solver)
+        write = _writer(case, out)
+        result = case.evaluate(checked_settings("design", design))
+    return write(case.measured(against_same_lanes(case, result)))
 
 
 def solve(

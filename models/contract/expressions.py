@@ -8,6 +8,7 @@ from typing import Any
 from pyomo.common.collections import ComponentSet
 from pyomo.common.numeric_types import native_types
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.base.var import VarData
 
 from hovtcs.models.contract.arrays import Repeated, Total
 
@@ -17,10 +18,12 @@ def nodes_in(expressions: Iterable[Any]) -> Iterator[Any]:
     walked, waiting = dict[int, Any](), list(expressions)[::-1]
     while waiting:
         node = waiting.pop()
-        if (kind := type(node)) in native_types or id(node) in walked:
+        if (kind := type(node)) in native_types or (key := id(node)) in walked:
             continue
-        walked[id(node)] = node
-        if kind is Total or kind is Repeated:
+        walked[key] = node
+        if kind is VarData:
+            yield node
+        elif kind is Total or kind is Repeated:
             waiting.append(node.terms if kind is Total else node.template)
         elif hasattr(node, "is_expression_type"):
             yield node

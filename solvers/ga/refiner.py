@@ -19,9 +19,9 @@ from hovtcs.solvers.tolerances import SAME_ANSWER, TIE
 _INSIDE = 0.02  # of a gene's range. An edge is often a plateau, and a poor start.
 _APART = 0.15  # of its region's spread: a start nearer to one that was tried would end at the same optimum
 _SAME_OPTIMUM = 1e-4  # of the objective: descents that end nearer have met one optimum
-_UNMET = 0.8  # times (effort / genes)²: the share that may be left, so 9 % on the paper's corridor
-_UNMET_IF_CHEAP = 0.02  # with the budget that is left: on a crowded corridor the best basin is a few per cent
-_FEW_GENES = 3  # fewer count as so many
+# The share of starts that may still lead to a new optimum, times the effort squared, so that the starts take
+# about as long on any follower. On a crowded corridor the best basin is a few per cent.
+_UNMET = 0.02
 _LEAST_STARTS = 3  # however dear a solve is
 _KEPT_BACK = 0.15  # of the budget that is left, for the stage after
 _SIMPLEX, _NARROWEST = 0.03, 1e-9  # of a gene's range: where Nelder and Mead's search starts and ends
@@ -57,7 +57,7 @@ class Refiner:
         self._scan()
         before = fitness.best
         with self._most_of_budget():
-            self._restart(_UNMET * (self._follower.effort / max(len(self._free), _FEW_GENES)) ** 2)
+            self._restart()
         if not self._follower.is_convex:
             self._polish()
         if not self._by_regions:
@@ -66,8 +66,6 @@ class Refiner:
             self._scan()
         if self._by_regions and not self._is_confirmed():
             self._polish()
-        if self._by_regions and self._follower.effort <= 1:
-            self._restart(_UNMET_IF_CHEAP)
 
     def least_priced(self) -> Response:
         """Of the designs as good as the best, that with the lowest prices: a free scale ends on its bound."""
@@ -93,8 +91,8 @@ class Refiner:
             if fitness.improves_on(before):
                 self._descend([fitness.best_genes])
 
-    def _restart(self, unmet: float) -> None:
-        starts = self._starts() if len(self._free) else iter(())
+    def _restart(self) -> None:
+        starts, unmet = self._starts() if len(self._free) else iter(()), _UNMET * self._follower.effort**2
         while self._unmet() > unmet and (some := [*itertools.islice(starts, at_once(self._follower))]):
             self._start_at(some)
 

@@ -18,14 +18,16 @@ def detail_of(follower: Follower, response: Response, results: dict[str, float |
     for variable, expression in problem.named.items():
         pairs.append((variable, pyo.value(replace_expressions(expression, numbers))))
     priced += [(row, numbers.get(id(multiplier), 0.0)) for row, multiplier in problem.priced]
-    own = [(v, value + 0.0) for v, value in pairs if v.parent_component().local_name != "_range_multipliers"]
-    own = [(variable, value) for variable, value in own if not problem.is_added(variable)]
+    own = (
+        each for each in _by_component((v, value + 0.0) for v, value in pairs) if not problem.is_added(each[0])
+    )
+    own = (each for each in own if each[0].local_name != "_range_multipliers")
     reported = [
         (each, results[key])
         for key, each in problem.report.items()
         if getattr(each, "ctype", None) is pyo.Expression
     ]
-    values, families = [*_by_component(own), *follower.arrays(response)], dict[str, dict[str, list[Any]]]()
+    values, families = [*own, *follower.arrays(response)], dict[str, dict[str, list[Any]]]()
     for component, indices, numbers_of in (*values, *_by_component(reported), *follower.details(response)):
         name, indices, sets = family_of(component, indices)
         family = families.setdefault(name, {"sets": sets, "indices": [], "values": []})

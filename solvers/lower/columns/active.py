@@ -7,10 +7,10 @@ from hovtcs.solvers.lower.columns.iterate import Iterate
 from hovtcs.solvers.lower.columns.path_flows import PathFlows
 from hovtcs.solvers.lower.columns.systems import Step, System
 from hovtcs.solvers.proof.columns import own_terms, side_errors
-from hovtcs.solvers.tolerances import CONVERGED, NEGLIGIBLE, PROOF
+from hovtcs.solvers.tolerances import CONVERGED, NEGLIGIBLE, PROOF, TIE
 
 _MOST_STEPS = 20
-_PATIENCE = 3  # steps without progress
+_PATIENCE = 3  # steps without progress, while more than rounding is left
 _PROXIMAL = 1e-9  # since flows by column are not unique
 _PRICE_PROXIMAL = 1e-10
 _IMMOVABLE = 1e40
@@ -28,7 +28,8 @@ def polish(iterate: Iterate, least_steps: int = 1) -> PathFlows | None:
         stalls = 0 if error < 0.5 * lowest else stalls + 1
         if error < max(lowest, CONVERGED):
             best, lowest = iterate.paths, error
-        if (error <= CONVERGED and steps >= least_steps) or stalls > _PATIENCE or not np.isfinite(error):
+        patience = 0 if lowest <= TIE else _PATIENCE
+        if (error <= CONVERGED and steps >= least_steps) or stalls > patience or not np.isfinite(error):
             break
         paths, basis = iterate.paths, iterate.basis
         costs, moving = basis.reduced @ iterate.values.costs, paths.flows > 0

@@ -24,7 +24,7 @@ _LARGEST_DENSE = 200
 _FEW_ENTRIES = 10_000  # up to which a dense product takes less than setting up a sparse one
 _WEAK = 0.5  # the feedback, summed, of the variables that are swept. Below 1 the sweeps converge.
 _MOST_SWEEPS = 30
-_SWEPT = 1e-10  # a sweep that changes less is the last
+_SWEPT = 1e-7  # a sweep that changes less is the last: the next step of Newton's method mends the rest
 _ONLY_ROUNDING = 1e-4  # so is one that changes less than this, and no less than half of the one before
 _FULL_ENOUGH = 0.02  # the share of nonzeros from which a dense factoring is faster
 

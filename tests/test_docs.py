@@ -69,9 +69,10 @@ def test_the_readmes_python(capsys):
     assert capsys.readouterr().out == "ok 25.0 {'toll': 5.0}\n"
 
 
-def test_the_example_of_generated_columns(capsys):
-    exec(blocks(ROOT / "docs/formulations.md")[-1][1], {})
-    assert capsys.readouterr().out == "6.0\n"
+def test_the_examples_of_generated_columns(capsys):
+    for _, code in blocks(ROOT / "docs/formulations.md")[-2:]:
+        exec(code, {})
+    assert capsys.readouterr().out == "6.0\n27.0\n"
 
 
 def test_the_smallest_formulation_and_the_pyomo_solver(tmp_path):

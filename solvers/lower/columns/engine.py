@@ -41,6 +41,10 @@ _ADVICE = (
     "There may be none, as where demand passes a cost's pole, or a limit is a variable's bound and not a "
     "Complementarity with a price. Or a cost may be undefined here, jump, or fall with use."
 )
+_AT_NO_USE = (
+    "It starts with nothing in use, where a cost or a condition is undefined. Keep it finite there, as "
+    "log(use + 1e-9) does, or give its variables initial values."
+)
 
 
 class ColumnFollower(Follower):
@@ -65,6 +69,7 @@ class ColumnFollower(Follower):
 
     def reset(self, unset: Array | None = None) -> None:
         self.solves, self._improvements, self._has_several = 0, 0, False
+        self._ties_matter = False  # to the leader, at some design answered so far
         self._answered: Response | None = None
         self._others: list[Response] = []  # separate equilibria at its design
         self.warm = WarmStarts[PathFlows](_REMEMBERED, self.unset)
@@ -82,6 +87,7 @@ class ColumnFollower(Follower):
             found = [
                 self._best_of_tied(*each) for each in ((response, paths), *self._elsewhere(response, paths))
             ]
+        self._ties_matter |= self.differ(found[0][0], response)
         best, paths = min(found, key=lambda each: each[0].rank)
         self._others = [each for each, _ in found if not self._is_alike(each, best)]
         self._has_several |= bool(self._others)
@@ -91,7 +97,9 @@ class ColumnFollower(Follower):
 
     def _responses(self, designs: Array) -> Iterator[Response]:
         for batch in np.split(designs, range(self.batch, len(designs), self.batch)):
-            tasks = list(itertools.zip_longest(batch, self.warm.nearest(batch)))
+            tasks = [
+                (*each, self._ties_matter) for each in itertools.zip_longest(batch, self.warm.nearest(batch))
+            ]
             for response, paths in self.shared_out(ColumnFollower._quickly, tasks):
                 if paths is not None:
                     self.warm.keep(response, paths)
@@ -211,10 +219,16 @@ class ColumnFollower(Follower):
         doc = source.parent_component().doc
         return f"an open route or column for {name_of(source, self.problem.model)}" + f" ({doc})" * bool(doc)
 
-    def _quickly(self, design: Array, start: PathFlows | None) -> tuple[Response, PathFlows | None]:
+    def _quickly(
+        self, design: Array, start: PathFlows | None, ties_matter: bool
+    ) -> tuple[Response, PathFlows | None]:
         with np.errstate(all="ignore"):
-            found = self._solved(design, start)
-            return self._solved(design, None) if start and found[0].status == Status.FAILED else found
+            response, paths = self._solved(design, start)
+            if start and response.status == Status.FAILED:
+                response, paths = self._solved(design, None)
+            if paths is not None and (ties_matter or response.status == Status.BREAKS_UPPER):
+                return self._best_of_tied(response, paths)
+            return response, paths
 
     def _solved(self, design: Array, before: PathFlows | None) -> tuple[Response, PathFlows | None]:
         found = self._solved_for(self.resources.pricing(design), before)
@@ -244,13 +258,16 @@ class ColumnFollower(Follower):
     def _first_proved(
         self, pricing: PricingProblem, start: PathFlows, is_warm: bool, known: Array | None = None
     ) -> tuple[Response, PathFlows | None]:
-        failure = f"{_UNSOLVED}. {_ADVICE}"
+        failure = ""
         for paths in equilibrium.candidates(
             pricing, self._layout, equilibrium.within_poles(pricing, start), is_warm, known
         ):
             if not (response := self._judged(pricing, paths)).failure:
                 return response, paths
             failure = response.failure
+        if not failure:
+            is_defined = self.resources.at(pricing.design, self.resources.start).defined
+            failure = f"{_UNSOLVED}. {_ADVICE if is_defined else _AT_NO_USE}"
         return Response(pricing.design, Status.FAILED, failure=failure), None
 
     def _judged(self, pricing: PricingProblem, paths: PathFlows) -> Response:
@@ -266,10 +283,13 @@ class ColumnFollower(Follower):
     def _objective_gradient(self, response: Response) -> Array:
         return self.upper.objective_gradient(response.design, response.state)
 
-    def _along(self, response: Response, paths: PathFlows, slopes: Array) -> list[tuple[Response, PathFlows]]:
+    def _along(
+        self, response: Response, paths: PathFlows, slopes: Array, within_rules: bool = False
+    ) -> list[tuple[Response, PathFlows]]:
         """The tied equilibrium that is lowest by these slopes in the state, if that is another."""
-        pricing = self.resources.pricing(response.design)
-        other = ties.lowest(Iterate(pricing, self._layout, paths), slopes[: len(self.resources.start)])
+        pricing, width = self.resources.pricing(response.design), len(self.resources.start)
+        rules = self.upper.rules_at(response, width) if within_rules else None
+        other = ties.lowest(Iterate(pricing, self._layout, paths), slopes[:width], rules)
         if other and not (judged := self._judged(pricing, other)).has_equilibrium:
             # The linear program's tolerance is looser than the proof's.
             other = equilibrium.polished(Iterate(pricing, self._layout, other))
@@ -277,7 +297,7 @@ class ColumnFollower(Follower):
         return [(judged, other)] if other and judged.has_equilibrium else []
 
     def _best_of_tied(self, response: Response, paths: PathFlows) -> tuple[Response, PathFlows]:
-        for other, its_paths in self._along(response, paths, self._objective_gradient(response)):
+        for other, its_paths in self._along(response, paths, self._objective_gradient(response), True):
             # Rounding must not choose among equals.
             if not self.no_worse(response, other, 0.01 * SAME_ANSWER):
                 return other, its_paths

@@ -1,7 +1,7 @@
 """The rule for equilibria that are not unique, among those at which every resource costs the same."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,14 @@ from hovtcs.solvers.tolerances import PROOF, ROUNDING, RULE, TIE, UNDERFLOW
 
 _NUDGE = 1e-7  # of a usual cost: enough to pick among tied columns, and seldom enough to pick a dearer one
 _MOST_ROUNDS, _MOST_PROGRAMS = 50, 6
+
+
+class Rows(NamedTuple):
+    """Limits on a change of the point: `low` <= `matrix` @ change <= `high`."""
+
+    matrix: Any
+    low: Array
+    high: Array
 
 
 def least_priced(iterate: Iterate) -> bool:
@@ -69,25 +77,34 @@ def _side_limits(iterate: Iterate) -> tuple[Array, Array]:
     return np.where(is_free, -np.maximum(sides, 0), 0.0), np.where(is_free, np.inf, 0.0)
 
 
-def lowest(iterate: Iterate, slopes: Array) -> PathFlows | None:
-    """The path flows at which a function with these `slopes` in the point is least, if that is another.
+def lowest(iterate: Iterate, slopes: Array, rules: Rows | None = None) -> PathFlows | None:
+    """The path flows within the `rules` at which a function with these `slopes` in the point is least.
 
-    Whatever a cost depends on is held, so all such flows are an equilibrium too. The linear program's prices
-    then point to the tied columns that the solver had no cause to look for.
+    Every cost is held, so all such flows are an equilibrium too. The linear program's prices then point to the
+    tied columns that the solver had no cause to look for. None if it finds no other flows.
     """
-    count = iterate.resources.count
-    paths = iterate.paths
+    paths, (is_held, costs) = iterate.paths, _what_holds_the_costs(iterate)
     paths = paths.only((paths.flows > 0) | _is_tied(iterate, iterate.whole, paths.commodities))
-    if not (slopes := _net_of_equalities(iterate, slopes, paths)).any():
+    sides = Rows(
+        compressed(iterate.resources.side_pattern.filled(iterate.values.side_slopes)), *_side_limits(iterate)
+    )
+    slopes, limits = _net_of_equalities(iterate, slopes, paths, is_held), [sides, costs]
+    wanted = slopes
+    if rules:
+        limits.append(rules)
+        if (breaches := 1.0 * (rules.high < 0) - (rules.low > 0)).any():
+            wanted = _net_of_equalities(iterate, rules.matrix.T @ breaches, paths, is_held)
+    if not wanted.any():
         return None
-    start = paths = _with_tied(iterate, paths, slopes[:count])
+    count = iterate.resources.count
+    start = paths = _with_tied(iterate, paths, wanted[:count])
     whole = iterate.pricing.whole(paths.columns, paths.commodities)
-    worth, terms = whole @ slopes[:count], abs(whole) @ np.abs(slopes[:count])
-    if (worth - paths.least(worth)[paths.commodities] <= RULE * terms).all() and not slopes[count:].any():
+    worth, terms = whole @ wanted[:count], abs(whole) @ np.abs(wanted[:count])
+    if (worth - paths.least(worth)[paths.commodities] <= RULE * terms).all() and not wanted[count:].any():
         return None
     found = None
     for _ in range(_MOST_PROGRAMS):
-        if (solved := _lowest_among(iterate, paths, slopes)) is None:
+        if (solved := _lowest_among(iterate, paths, slopes, is_held, limits)) is None:
             break
         found, start = solved[0], paths
         if len((paths := _with_tied(iterate, paths, solved[1])).flows) == len(start.flows):
@@ -95,10 +112,25 @@ def lowest(iterate: Iterate, slopes: Array) -> PathFlows | None:
     return found if found and not np.array_equal(found.flows, start.flows) else None
 
 
-def _net_of_equalities(iterate: Iterate, slopes: Array, paths: PathFlows) -> Array:
+def _what_holds_the_costs(iterate: Iterate) -> tuple[Array, Rows]:
+    """The entries of the point that cannot move; and for those that can make up for each other, their rows.
+
+    Prices are held, and so is an entry that a cost feels alone, or with no slope here.
+    """
+    resources, pattern = iterate.resources, iterate.resources.cost_pattern
+    slopes = pattern.filled(iterate.values.cost_slopes * ~resources.is_multiplier[pattern.columns])
+    slopes = slopes.only(slopes.values != 0)
+    is_loose = np.bincount(slopes.columns, minlength=pattern.shape[1]) > 0
+    is_loose[slopes.columns[slopes.row_counts()[slopes.rows] == 1]] = False
+    matrix = compressed(slopes.only(is_loose[slopes.columns])).tocsr()
+    matrix = matrix[np.diff(matrix.indptr) > 0]
+    return resources.is_felt & ~is_loose, Rows(matrix, *np.zeros((2, matrix.shape[0])))
+
+
+def _net_of_equalities(iterate: Iterate, slopes: Array, paths: PathFlows, is_held: Array) -> Array:
     """Less multiples of the equalities, which change no comparison, and often leave the columns in use none."""
     resources, pattern = iterate.resources, iterate.resources.side_pattern
-    is_free, is_other = ~resources.is_felt, np.arange(len(slopes)) >= resources.count
+    is_free, is_other = ~is_held, np.arange(len(slopes)) >= resources.count
     rows = compressed(pattern.filled(iterate.values.side_slopes * is_free[pattern.columns])).tocsr()
     rows, weights = rows[resources.equalities], np.zeros(resources.equalities.stop)
     is_used = np.bincount(paths.columns.indices, minlength=len(slopes)) > 0
@@ -125,24 +157,22 @@ def _with_tied(iterate: Iterate, paths: PathFlows, worth: Array) -> PathFlows:
     return paths.joined(columns[new], commodities[new]) if new.any() else paths
 
 
-def _lowest_among(iterate: Iterate, paths: PathFlows, slopes: Array) -> tuple[PathFlows, Array] | None:
+def _lowest_among(
+    iterate: Iterate, paths: PathFlows, slopes: Array, is_held: Array, limits: list[Rows]
+) -> tuple[PathFlows, Array] | None:
     """With each resource's slope at the program's prices.
 
-    Its variables are the moves from each commodity's basic column, and the changes in the unfelt others. Its
-    rows are the sides, the felt uses, then what the basic columns have to give.
+    Its variables are the moves from each commodity's basic column, and the changes in the free others. Its
+    rows are the `limits`, the held uses, then what the basic columns have to give.
     """
     resources, sparse = iterate.resources, scipy("sparse")
-    count, felt, whole = (
-        resources.count,
-        resources.is_felt,
-        iterate.pricing.whole(paths.columns, paths.commodities),
-    )
+    count, whole = resources.count, iterate.pricing.whole(paths.columns, paths.commodities)
     basic, rest = paths.split()
-    sides, is_free = compressed(resources.side_pattern.filled(iterate.values.side_slopes)), ~felt[count:]
-    of_uses = sparse.vstack([sides[:, :count], sparse.eye_array(count, format="csr")[felt[:count]]], "csr")
+    sides, is_free = sparse.vstack([each.matrix for each in limits], "csr"), ~is_held[count:]
+    of_uses = sparse.vstack([sides[:, :count], sparse.eye_array(count, format="csr")[is_held[:count]]], "csr")
     reduced = whole[rest] - whole[basic[paths.commodities[rest]]]
-    # A move that alone changes a felt use is ruled out. That settles most of a city, which HiGHS is slow at.
-    changes = abs(reduced[:, felt[:count]])
+    # A move that alone changes a held use is ruled out. That settles most of a city, which HiGHS is slow at.
+    changes = abs(reduced[:, is_held[:count]])
     is_open = changes @ (np.bincount(changes.indices, minlength=changes.shape[1]) == 1) == 0
     rest, reduced = rest[is_open], reduced[is_open]
     commodities, of_others = paths.commodities[rest], sides[:, count:][:, is_free]
@@ -151,8 +181,9 @@ def _lowest_among(iterate: Iterate, paths: PathFlows, slopes: Array) -> tuple[Pa
     )
     of_others.resize(of_uses.shape[0], of_others.shape[1])
     matrix = sparse.block_array([[of_uses @ reduced.T, of_others], [members, None]], format="csr")
-    low, high = (np.pad(each, (0, of_uses.shape[0] - len(each))) for each in _side_limits(iterate))
-    low, high = np.append(low, np.full(len(basic), -np.inf)), np.append(high, paths.flows[basic])
+    unmoved = np.zeros(is_held[:count].sum())
+    low = np.concatenate([*(each.low for each in limits), unmoved, np.full(len(basic), -np.inf)])
+    high = np.concatenate([*(each.high for each in limits), unmoved, paths.flows[basic]])
     down, up = ((limit - iterate.point)[count:][is_free] for limit in (resources.lower, resources.upper))
     rows = np.flatnonzero(np.diff(matrix.indptr))
     found = solve_roughly(

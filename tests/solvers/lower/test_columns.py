@@ -10,7 +10,7 @@ from pyomo.mpec import Complementarity, complements
 from pytest import approx
 from scipy.sparse import csr_array
 
-from hovtcs.experiments import InputError, crosscheck, evaluate
+from hovtcs.experiments import InputError, crosscheck, evaluate, solve
 from hovtcs.experiments.case import Case
 from hovtcs.experiments.inputs import load_formulation, load_scenario
 from hovtcs.models import Columns
@@ -114,3 +114,55 @@ def test_separate_equilibria_are_told(tmp_path):
     result = evaluate(keys | net.write(tmp_path), design={"hov_ratio[a]": 0.74})
     assert abs(audit(net, keys, result)[0]) < 1e-10 and result.worst_objective > result.objective
     assert any("more than one equilibrium" in text for text in result.warnings)
+
+
+def two_classes(through_helpers=False, cost=lambda cars: cars):
+    """Six cars and four vans share two roads that take x + toll and 2 + x.
+
+    So 6 - toll / 2 take the first, in any mix. A van there does three times the harm of a car.
+    """
+    m = pyo.ConcreteModel()
+    m.upper, m.lower = pyo.Block(), pyo.Block()
+    toll = m.upper.toll = pyo.Var(bounds=(0, 4))
+    use = m.lower.use = pyo.Var(["car", "van"], range(2), bounds=(0, None))
+    m.lower.least = pyo.Var(range(2))
+    felt = use
+    if through_helpers:
+        felt = m.lower.felt = pyo.Var(use.index_set())
+        m.lower.same = pyo.Constraint(use.index_set(), rule=lambda _, *key: felt[key] == use[key])
+    m.upper.harm = pyo.Objective(expr=use["car", 0] + 3 * use["van", 0] + toll**2)
+    times = [cost(felt["car", road] + felt["van", road]) + fixed for road, fixed in enumerate((toll, 2))]
+    m.columns = Columns(
+        uses=list(use.values()),
+        costs=times * 2,
+        demands=[6, 4],
+        least=list(m.lower.least.values()),
+        cheapest=lambda costs: [[costs[:2].argmin()], [2 + costs[2:].argmin()]],
+    )
+    return m
+
+
+@pytest.mark.parametrize("through_helpers", [False, True])
+def test_classes_that_can_swap_are_tied(through_helpers):
+    result = evaluate(model=two_classes(through_helpers), design={"toll": 0})
+    assert result.tied and (result.objective, result.worst_objective) == approx((6, 2 + 3 * 4))
+
+
+@pytest.mark.parametrize("rule", [lambda vans: vans >= 1, lambda vans: vans == 1])
+def test_a_rule_of_the_leader_chooses_among_ties(rule):
+    m = two_classes()
+    m.upper.deliveries = pyo.Constraint(expr=rule(m.lower.use["van", 0]))
+    result = evaluate(model=m, design={"toll": 0})
+    assert result.ok and result.objective == approx(5 + 3)
+
+
+@pytest.mark.xfail(strict=True, reason="The slopes do not follow a rule along a tie: 7e-5 short.")
+def test_a_search_follows_a_rule_along_a_tie():
+    m = two_classes()
+    m.upper.deliveries = pyo.Constraint(expr=m.lower.use["van", 0] >= 1)
+    assert solve(model=m).objective == approx(8 - 1 / 16, rel=1e-8)  # of 8 - toll / 2 + toll ** 2
+
+
+def test_a_cost_that_is_undefined_at_no_use_is_named():
+    result = evaluate(model=two_classes(cost=pyo.log), design={"toll": 0})
+    assert not result.ok and "Keep it finite there" in result.reason

@@ -10,7 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.mpec import Complementarity, complements
 
-from hovtcs.models import ArrayVar, Columns, InputError, Netted, total
+from hovtcs.models import ArrayVar, Columns, InputError, Netted, require_integral, total
 from hovtcs.models.travel import codings
 from hovtcs.models.travel import network as travel
 from hovtcs.models.travel.choices import extra_minutes
@@ -26,6 +26,16 @@ def delay(s: Any, link: Any, load: Any) -> Any:
     A link has name, tail, head, capacity, length, free_flow_time, b and power, and any column as link["toll"].
     """
     return link.free_flow_time * (1 + link.b * load**link.power)
+
+
+def extra(s: Any, taken: Any, first: float, spread: float) -> Any:
+    """Minutes off the road for the last who takes a mode, when that share of a pair has `taken` it."""
+    return first + spread * taken
+
+
+def extra_integral(s: Any, taken: Any, first: float, spread: float) -> Any:
+    """The integral of `extra` from 0 to `taken`."""
+    return (first + spread / 2 * taken) * taken
 
 
 def build(s: Any) -> Any:
@@ -211,9 +221,14 @@ def add_route_choice(m: Any, s: Any) -> None:
     m.outlay = {i: m.payment[i] + m.operating[i] + m.transfer[i] for i in m.streams}
     costs = [low.time[i[2:]] + minutes[i[0]] * m.outlay[i] for i in m.streams]
     uses, netted = list(low.flow.values()), None
+    m.off_road, m.surplus = {}, {}  # minutes a person of the pair; and what keener ones save against the last
     for k, o in m.further_modes:  # each line holds for all pairs of the class
+        require_integral(extra_integral, extra, s, *m.extra[k, o])
+        taken = low.takers.each(k, o) / m.persons_of[k]
         uses.append(low.takers.each(k, o))
-        costs.append(extra(m, k, o, rank=1))
+        costs.append(extra(s, taken, *m.extra[k, o]))
+        m.off_road[k, o] = extra_integral(s, taken, *m.extra[k, o])
+        m.surplus[k, o] = taken * costs[-1] - m.off_road[k, o]
     if hasattr(low, "traded"):
         first = len(m.streams) + len(m.choices)
         netted = Netted(
@@ -237,19 +252,13 @@ def add_route_choice(m: Any, s: Any) -> None:
     )
 
 
-def extra(m: Any, k: str, o: str, rank: float) -> Any:
-    """Minutes off the road in each pair, for the keenest who takes the mode at rank 0 and the last at 1."""
-    first, spread = m.extra[k, o]
-    return first + rank * spread / m.persons_of[k] * m.lower.takers.each(k, o)
-
-
 def add_objective(m: Any, s: Any) -> None:
     up, low = m.upper, m.lower
     terms: dict[Any, list[Any]] = {key: [] for key in m.extra}
     for i in m.streams:
         terms[i[:2]].append(low.flow[i] * low.time[i[2:]])
     for k, o in m.further_modes:
-        terms[k, o].append(total(low.takers.each(k, o) * extra(m, k, o, rank=1 / 2)))
+        terms[k, o].append(total(m.persons_of[k] * m.off_road[k, o]))
     up.minutes = pyo.Expression(list(terms), rule=lambda _, *key: sum(terms[key]))
     trades = hasattr(low, "traded")
     up.trading = pyo.Expression(

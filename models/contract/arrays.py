@@ -6,25 +6,29 @@ Pyomo's own objects for the members are made only if something asks for them.
 
 import functools
 import itertools
+import math
 from collections import UserList
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.autoslots import AutoSlots
 from pyomo.core.base.expression import ExpressionData, IndexedExpression, NamedExpressionData
 from pyomo.core.base.var import IndexedVar
 from pyomo.core.expr.numvalue import NumericValue
 
-from hovtcs.models.inputs.errors import InputError
+from hovtcs.models.inputs.errors import InputError, brief
+
+_HOW = "Write data as Array(numbers), and an ArrayVar as variable.each()."
 
 
 class Array(NumericValue, AutoSlots.Mixin):
     """Numbers; or with `of`, the members of that variable at these positions."""
 
     def __init__(self, values: Sequence[Any], of: "ArrayVar | None" = None) -> None:
-        self.values, self.of = values, of
+        self.values, self.of = values if of is not None else _in_order(values), of
 
     def __str__(self) -> str:
         return f"each of {'some numbers' if self.of is None else self.of.name}"
@@ -50,6 +54,26 @@ class Array(NumericValue, AutoSlots.Mixin):
         return [self.of.order[position] for position in self.values]
 
 
+def _in_order(given: Any) -> list[Any]:
+    """Whatever has keys is refused, since their order need not be that of the members."""
+    values = given.tolist() if isinstance(given, np.ndarray) else given
+    if not isinstance(values, Sequence) or not values:
+        raise InputError(
+            f"An Array takes a list with an entry for each member, not {type(given).__name__} {brief(given)}. "
+            "Write Array([data[i] for i in index])."
+        )
+    for place, each in enumerate(values):
+        if isinstance(each, int | float | np.integer | np.floating):
+            fits = math.isfinite(each)
+        else:
+            fits = (
+                isinstance(each, NumericValue) and not each.is_indexed() and not any(map(id, arrays_in(each)))
+            )
+        if not fits:
+            raise InputError(f"Entry {place} of an Array is {brief(each)}. Make it one finite number or term.")
+    return list(values)
+
+
 def arrays_in(node: Any) -> Iterator[Array]:
     """A named expression has one value, so it is not looked into."""
     waiting = [node]
@@ -68,10 +92,12 @@ class Repeated:
     count: int
 
     def __post_init__(self) -> None:
+        if isinstance(self.template, np.ndarray | list | tuple | dict):
+            raise InputError(f"{brief(self.template)} is no expression in arrays. {_HOW}")
         for array in (each for each in arrays_in(self.template) if len(each.values) != self.count):
             raise InputError(
                 f"An expression for {self.count:,} members has {array}, which are {len(array.values):,}. Use "
-                "those of one class throughout."
+                "arrays of one length throughout."
             )
 
     def members(self) -> Sequence[Any]:
@@ -134,7 +160,7 @@ class Total(NamedExpressionData, AutoSlots.Mixin):
 def total(template: Any) -> Total:
     """The sum over the members of its arrays."""
     if (array := next(arrays_in(template), None)) is None:
-        raise InputError(f"`total` adds up over an array, but {str(template)[:200]} has none.")
+        raise InputError(f"`total` adds up over an array, but {str(template)[:200]} has none. {_HOW}")
     return Total(Repeated(template, len(array.values)))
 
 

@@ -267,6 +267,7 @@ class Bilevel:
             )
         if not self.report:
             shown = [v for v in of_lower if id(v) in used and id(v) not in prices and not self.is_added(v)]
+            shown = [v for v in shown if not isinstance(v.parent_component(), ArrayVar)]  # they are frames
             self.report = {name_of(v, lower): v for v in shown}
             self.report |= {name_of(v, lower): self.named.get(v, v) for v in (*self.multipliers, *self.named)}
 

@@ -1,7 +1,7 @@
 """The hook for a follower with too many variables to write down, such as one flow for each route."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,9 @@ from hovtcs.models.contract.arrays import Array, ArrayVar, Listed, Repeated, ent
 from hovtcs.models.contract.no_bound import NO_BOUND
 from hovtcs.models.inputs.errors import InputError
 
-_OF_ITS_OWN = "Columns: each of the `uses` and `least` must be a free variable of its own."
+_OF_ITS_OWN = (
+    "Columns: each of the `uses` and `least` must be a free variable of its own, or each() of an ArrayVar."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,12 @@ class Columns:
     charges: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
+        for name in ("uses", "costs", "demands", "least"):
+            if isinstance(given := getattr(self, name), Array | Mapping) or not isinstance(given, Sized):
+                raise InputError(f"Columns: `{name}` must be a list, not {type(given).__name__}.")
         uses, least = (entries_of(each) for each in (self.uses, self.least))
+        if any(isinstance(each, ArrayVar) for each in (*uses, *least)):
+            raise InputError(_OF_ITS_OWN)
         own = {name: _beside(uses, getattr(self, name)) for name in ("uses", "costs", "open")}
         netted = self.netted and replace(self.netted, amounts=_beside(uses, self.netted.amounts))
         for name, value in (own | {"least": _beside(least, self.least), "netted": netted}).items():

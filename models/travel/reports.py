@@ -176,9 +176,7 @@ def _add_pairs(m: Any, s: Any) -> None:
         return low.least_cost.each(k) - own
 
     def cost(k: str) -> Any:
-        # The marginal person's, less what the keener ones save on it.
-        saved = sum(m.extra[k, o][1] / 2 * low.takers.each(k, o) ** 2 for o in m.open_to[k][1:])
-        minutes = least_minutes(k) - saved / m.persons_of[k] ** 2
+        minutes = least_minutes(k) - sum(m.surplus[k, o] for o in m.open_to[k][1:])
         return m.groups[k].value_of_time / 60 * minutes - m.upper.refund * int(k in receiving)
 
     add("pair_persons", m.persons_of.get)

@@ -65,6 +65,12 @@ def test_a_template_holds_for_each_member(cost, inverse):
     assert pyo.value(model.upper.time) == approx(result.objective)
 
 
+def test_members_are_no_results_by_default():
+    m = towns()
+    m.del_component(m.report)
+    assert list(evaluate(model=m, design={"fare": 0.5}).results) == ["road"]
+
+
 def with_a_report(m):
     m.report.lost = pyo.Expression(expr=2 * m.lower.train.each())
 
@@ -87,6 +93,14 @@ def with_one_fixed(m):
         (lambda m: total(m.lower.road), "lower.road has none"),
         (lambda m: m.lower.train.each("north"), "no members"),
         (lambda m: replace(m.columns, least=[m.lower.train.each()]), "a free variable of its own"),
+        (lambda m: replace(m.columns, least=[m.lower.least]), r"each\(\) of an ArrayVar"),
+        (lambda m: replace(m.columns, least=m.lower.least.each()), "`least` must be a list"),
+        (lambda m: replace(m.columns, demands=dict.fromkeys(range(4), 5)), "`demands` must be a list"),
+        (lambda m: Array(dict(enumerate(CROWDING))), "takes a list"),
+        (lambda m: Array(m.lower.train), "takes a list"),
+        (lambda m: Array([1, float("nan")]), "Entry 1"),
+        (lambda m: Array(np.eye(2)), "Entry 0"),
+        (lambda m: total(CROWDING * m.lower.train.each()), r"Array\(numbers\)"),
     ],
 )
 def test_a_misuse_is_named(edit, message):
@@ -111,6 +125,20 @@ def test_a_network_has_no_object_for_each_pair(tmp_path):
     assert result.to_frame("pair_carpoolers")["pair_carpoolers"].tolist() == approx([475, 0])
     assert [len(each.made) for each in (model.lower.takers, model.lower.least_cost)] == [1, 1]
     assert not model.detail.pair_cost.made
+
+
+def test_an_edited_curve_of_carpool_times_holds_in_every_report(tmp_path, monkeypatch):
+    """Now 10 + (1000 - Q) / 50 = 11 + Q / 100 + 10 (Q / 1000)^2."""
+    keys = TWO_ROADS.write(tmp_path) | LANE
+    monkeypatch.setattr(network, "extra", lambda s, taken, first, spread: first + spread * taken**2)
+    with pytest.raises(InputError, match="extra_integral is not the integral"):
+        evaluate(keys, model=network.build, design=HALF)
+    monkeypatch.setattr(network, "extra_integral", lambda s, x, first, spread: first * x + spread * x**3 / 3)
+    result, pooled = evaluate(keys, model=network.build, design=HALF), max(np.roots([1e-5, 0.03, -19]))
+    alone, in_lane = 30 - pooled / 50, 11 + pooled / 100 + 10 / 3 * (pooled / 1000) ** 2
+    assert result.objective == approx((1000 - pooled) * alone + pooled * in_lane + 500 * 15)
+    costs = result.to_frame("pair_cost")["pair_cost"]
+    assert costs @ np.array([1000, 500]) == approx(result.results["total_cost"])
 
 
 def test_a_program_may_use_the_built_in_networks_members_one_by_one(tmp_path):

@@ -12,7 +12,7 @@ import numpy as np
 import tomlkit
 
 from benchmarks.processes import measure
-from hovtcs.experiments import evaluate
+from hovtcs.experiments import evaluate, solve
 from hovtcs.models.inputs.networks import roads
 
 CARPOOLS = {"carpool_time": 2, "carpool_time_spread": 30}
@@ -90,7 +90,7 @@ def answers(problems: Path) -> Iterator[list[str]]:
 
 def from_cold(problems: Path) -> Iterator[list[str]]:
     yield ["Work", "Time", "Against", "Ratio", "Target"]
-    for name, repeats in (("Anaheim", 5), ("Chicago-Sketch", 1), ("Berlin-Center", 1)):
+    for name, repeats in (("Anaheim", 9), ("Chicago-Sketch", 1), ("Berlin-Center", 1)):
         files = files_of(problems, name)
         ours, theirs = _median(_from_cold, files | _NO_POLICY, repeats), _median(_pytraf, files, repeats)
         yield _against(f"{name} from cold", ours, "pytraf", theirs, 1.5)
@@ -105,6 +105,18 @@ def with_a_scheme(problems: Path) -> Iterator[list[str]]:
         yield _against(f"{name} from cold, with a lane and credits", ours, "no policy", plain, 3)
 
 
+def three_classes(problems: Path) -> Iterator[list[str]]:
+    yield ["Command", "Time", "Against", "Ratio", "Target", "Memory"]
+    files = files_of(problems, "Chicago-Sketch")
+    classes = [{"name": str(worth), "share": 1 / 3, "value_of_time": worth} for worth in (10, 20, 40)]
+    keys, unit = with_busiest(files) | {"classes": classes, "yardstick": False}, _median(_pytraf, files, 1)
+    seconds, megabytes = _command(keys, "evaluate", "--design", *(f"{key}={n}" for key, n in _SCHEME.items()))
+    yield [
+        *_against("Chicago Sketch, three classes, a lane and credits", seconds, "pytraf", unit, 10),
+        megabytes,
+    ]
+
+
 def commands(problems: Path) -> Iterator[list[str]]:
     """Whole commands, on all cores."""
     yield ["Command", "Time", "Against", "Ratio", "Target", "Memory"]
@@ -114,10 +126,23 @@ def commands(problems: Path) -> Iterator[list[str]]:
     yield [*_against("`crosscheck`, Anaheim's freeway with credits", one, "pytraf", unit, 500), megabytes]
     seconds, megabytes = _command(freeway, "compare")
     yield [*_against("`compare`, the same", seconds, "`crosscheck`", one, 3), megabytes]
-    tolled = anaheim | {"policy": "tolls", "classes": [_ALONE], "yardstick": False}
-    tolled["charges"] = [{"name": "c", "links": _busiest(anaheim, 100), "each": True}]
-    seconds, megabytes = _command(tolled, "solve", "--method", "mpec")
-    yield [*_against("`solve --method mpec`, 100 tolls on Anaheim", seconds, "pytraf", unit, 1000), megabytes]
+
+
+def many_tolls(problems: Path) -> Iterator[list[str]]:
+    yield ["A toll on each of", "Method", "Share of the yardstick's gain", "Time", "Ended by"]
+    for name, count, method in (("SiouxFalls", 76, "mpec"), ("Anaheim", 100, "ga")):
+        files = files_of(problems, name)
+        keys = files | {"policy": "tolls", "classes": [_ALONE]}
+        keys["charges"] = [{"name": "c", "links": _busiest(files, count), "each": True}]
+        start, result = time.perf_counter(), solve(keys, method=method, search_limit=60, jobs=1)
+        share, seconds = result.results["yardstick_share"], time.perf_counter() - start
+        yield [
+            f"{name}'s {count} busiest",
+            method,
+            f"{share:.4f}",
+            f"{seconds:.0f} s",
+            result.stopped_early or "itself",
+        ]
 
 
 def with_busiest(files: dict[str, Any]) -> dict[str, Any]:

@@ -62,9 +62,9 @@ def scaling() -> Iterator[list[str]]:
 
     tiny = 'methods = ["paper-ga"]\nseeds = {}\n[ga]\npopulation = 4\ngenerations = 1\n'
     tiny += "[grid]\ncarpool_time = {{start = 10, stop = 55, step = 5}}"
-    sizes = [_sweep(tiny.format(seeds), 2) for seeds in (100, 1000)]
+    sizes = [_sweep(tiny.format(seeds), 2) for seeds in (30, 300)]
     cells = [f"{taken:.1f} s, {megabytes:.0f} MB" for taken, megabytes in sizes]
-    yield ["Sweep of tiny runs, 1,000 to 10,000", *cells, f"{sizes[1][0] / sizes[0][0]:.1f}"]
+    yield ["Sweep of tiny runs, 300 to 3,000", *cells, f"{sizes[1][0] / sizes[0][0]:.1f}"]
 
 
 def classes() -> Iterator[list[str]]:

@@ -19,6 +19,7 @@ class WarmStarts(Generic[Start]):
         self._capacity, self._ignored = capacity, ignored
         self._known: dict[bytes, tuple[Response, Start]] = {}
         self._best: Response | None = None
+        self.ties_matter = False  # to the leader, at some design so far. Other processes must know it too.
 
     def keep(self, response: Response, start: Start) -> None:
         self._known.pop(key := response.design.tobytes(), None)
@@ -39,6 +40,7 @@ class WarmStarts(Generic[Start]):
     def near(self, design: Array) -> "WarmStarts[Start]":
         """With only the nearest, to be sent to another process."""
         other = type(self)(self._capacity, self._ignored)
+        other.ties_matter = self.ties_matter
         for response, start in self._nearest(design[None]):
             other._known[response.design.tobytes()] = response, start
         return other

@@ -69,7 +69,6 @@ class ColumnFollower(Follower):
 
     def reset(self, unset: Array | None = None) -> None:
         self.solves, self._improvements, self._has_several = 0, 0, False
-        self._ties_matter = False  # to the leader, at some design answered so far
         self._answered: Response | None = None
         self._others: list[Response] = []  # separate equilibria at its design
         self.warm = WarmStarts[PathFlows](_REMEMBERED, self.unset)
@@ -87,7 +86,7 @@ class ColumnFollower(Follower):
             found = [
                 self._best_of_tied(*each) for each in ((response, paths), *self._elsewhere(response, paths))
             ]
-        self._ties_matter |= self.differ(found[0][0], response)
+        self.warm.ties_matter |= self.differ(found[0][0], response)
         best, paths = min(found, key=lambda each: each[0].rank)
         self._others = [each for each, _ in found if not self._is_alike(each, best)]
         self._has_several |= bool(self._others)
@@ -97,9 +96,8 @@ class ColumnFollower(Follower):
 
     def _responses(self, designs: Array) -> Iterator[Response]:
         for batch in np.split(designs, range(self.batch, len(designs), self.batch)):
-            tasks = [
-                (*each, self._ties_matter) for each in itertools.zip_longest(batch, self.warm.nearest(batch))
-            ]
+            starts = itertools.zip_longest(batch, self.warm.nearest(batch))
+            tasks = [(*each, self.warm.ties_matter) for each in starts]
             for response, paths in self.shared_out(ColumnFollower._quickly, tasks):
                 if paths is not None:
                     self.warm.keep(response, paths)
@@ -143,7 +141,15 @@ class ColumnFollower(Follower):
         active = ActiveSet(iterate, iterate.paths.flows > 0)
         change, path_costs = tangents(iterate, iterate.basis, design_moves, active.step)
         moves = np.vstack([change.point, path_costs[iterate.basis.basic], design_moves])
-        return self.upper.jacobian(response.design, response.state).times(moves)
+        slopes = self.upper.jacobian(response.design, response.state).times(moves)
+        if self.warm.ties_matter and self.problem.upper_rows:
+            # The choice among ties keeps a priced rule as it is, at that price (the envelope theorem).
+            width, of_rules = len(self.resources.start), slopes[self.upper.rules]
+            rules = self.upper.rules_at(response, width)
+            prices = ties.rule_prices(iterate, self._objective_gradient(response)[:width], rules)
+            slopes[0] += prices @ of_rules
+            of_rules[prices != 0] = 0.0
+        return slopes
 
     def prices(self, response: Response) -> float:
         return float(np.abs(response.state[np.flatnonzero(self.resources.is_price)]).sum())

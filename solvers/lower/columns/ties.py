@@ -83,13 +83,9 @@ def lowest(iterate: Iterate, slopes: Array, rules: Rows | None = None) -> PathFl
     Every cost is held, so all such flows are an equilibrium too. The linear program's prices then point to the
     tied columns that the solver had no cause to look for. None if it finds no other flows.
     """
-    paths, (is_held, costs) = iterate.paths, _what_holds_the_costs(iterate)
+    paths, (is_held, limits) = iterate.paths, _what_holds_the_equilibrium(iterate)
     paths = paths.only((paths.flows > 0) | _is_tied(iterate, iterate.whole, paths.commodities))
-    sides = Rows(
-        compressed(iterate.resources.side_pattern.filled(iterate.values.side_slopes)), *_side_limits(iterate)
-    )
-    slopes, limits = _net_of_equalities(iterate, slopes, paths, is_held), [sides, costs]
-    wanted = slopes
+    wanted = slopes = _net_of_equalities(iterate, slopes, paths, is_held)
     if rules:
         limits.append(rules)
         if (breaches := 1.0 * (rules.high < 0) - (rules.low > 0)).any():
@@ -112,8 +108,17 @@ def lowest(iterate: Iterate, slopes: Array, rules: Rows | None = None) -> PathFl
     return found if found and not np.array_equal(found.flows, start.flows) else None
 
 
-def _what_holds_the_costs(iterate: Iterate) -> tuple[Array, Rows]:
-    """The entries of the point that cannot move; and for those that can make up for each other, their rows.
+def rule_prices(iterate: Iterate, slopes: Array, rules: Rows) -> Array:
+    """At the `lowest`, what it costs to keep each rule by moving among tied columns."""
+    is_held, limits = _what_holds_the_equilibrium(iterate)
+    solved = _lowest_among(
+        iterate, iterate.paths.only(iterate.paths.flows > 0), slopes, is_held, [rules, *limits]
+    )
+    return solved[2][: len(rules.low)] if solved else np.zeros(len(rules.low))
+
+
+def _what_holds_the_equilibrium(iterate: Iterate) -> tuple[Array, list[Rows]]:
+    """The entries of the point that cannot move; then the sides, and the costs in which entries can cancel.
 
     Prices are held, and so is an entry that a cost feels alone, or with no slope here.
     """
@@ -124,7 +129,8 @@ def _what_holds_the_costs(iterate: Iterate) -> tuple[Array, Rows]:
     is_loose[slopes.columns[slopes.row_counts()[slopes.rows] == 1]] = False
     matrix = compressed(slopes.only(is_loose[slopes.columns])).tocsr()
     matrix = matrix[np.diff(matrix.indptr) > 0]
-    return resources.is_felt & ~is_loose, Rows(matrix, *np.zeros((2, matrix.shape[0])))
+    sides = Rows(compressed(resources.side_pattern.filled(iterate.values.side_slopes)), *_side_limits(iterate))
+    return resources.is_felt & ~is_loose, [sides, Rows(matrix, *np.zeros((2, matrix.shape[0])))]
 
 
 def _net_of_equalities(iterate: Iterate, slopes: Array, paths: PathFlows, is_held: Array) -> Array:
@@ -159,8 +165,8 @@ def _with_tied(iterate: Iterate, paths: PathFlows, worth: Array) -> PathFlows:
 
 def _lowest_among(
     iterate: Iterate, paths: PathFlows, slopes: Array, is_held: Array, limits: list[Rows]
-) -> tuple[PathFlows, Array] | None:
-    """With each resource's slope at the program's prices.
+) -> tuple[PathFlows, Array, Array] | None:
+    """With each resource's slope at the program's prices, and those prices.
 
     Its variables are the moves from each commodity's basic column, and the changes in the free others. Its
     rows are the `limits`, the held uses, then what the basic columns have to give.
@@ -202,4 +208,5 @@ def _lowest_among(
     others[is_free] += others_change
     prices[rows] = found.prices
     flows[flows <= ROUNDING * iterate.demands[paths.commodities]] = 0.0
-    return replace(paths, flows=flows, others=others), slopes[:count] + of_uses.T @ prices[: of_uses.shape[0]]
+    worth = slopes[:count] + of_uses.T @ prices[: of_uses.shape[0]]
+    return replace(paths, flows=flows, others=others), worth, prices

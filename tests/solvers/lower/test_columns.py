@@ -154,12 +154,6 @@ def test_a_rule_of_the_leader_chooses_among_ties(rule):
     m.upper.deliveries = pyo.Constraint(expr=rule(m.lower.use["van", 0]))
     result = evaluate(model=m, design={"toll": 0})
     assert result.ok and result.objective == approx(5 + 3)
-
-
-@pytest.mark.xfail(strict=True, reason="The slopes do not follow a rule along a tie: 7e-5 short.")
-def test_a_search_follows_a_rule_along_a_tie():
-    m = two_classes()
-    m.upper.deliveries = pyo.Constraint(expr=m.lower.use["van", 0] >= 1)
     assert solve(model=m).objective == approx(8 - 1 / 16, rel=1e-8)  # of 8 - toll / 2 + toll ** 2
 
 

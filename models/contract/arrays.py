@@ -186,6 +186,11 @@ class ArrayVar(_OnDemand, IndexedVar):
 
     def __init__(self, *indices: Any, **options: Any) -> None:
         super().__init__(*indices, dense=False, **options)
+        # One member stands for the rest in every check.
+        if not all(rule is None or rule.constant() for rule in (self._rule_bounds, self._rule_domain)):
+            raise InputError(
+                "The members of an ArrayVar share one domain and one pair of bounds. Drop the rule."
+            )
         self._known_spans: dict[int, dict[Any, range]] = {}
 
     @functools.cached_property

@@ -98,6 +98,8 @@ def with_one_fixed(m):
         (lambda m: replace(m.columns, demands=dict.fromkeys(range(4), 5)), "`demands` must be a list"),
         (lambda m: Array(dict(enumerate(CROWDING))), "takes a list"),
         (lambda m: Array(m.lower.train), "takes a list"),
+        (lambda m: ArrayVar(range(2), bounds=lambda _, town: (0, 1 if town else None)), "Drop the rule"),
+        (lambda m: ArrayVar(range(2), domain=lambda _, town: [pyo.Reals, pyo.Binary][town]), "Drop the rule"),
         (lambda m: Array([1, float("nan")]), "Entry 1"),
         (lambda m: Array(np.eye(2)), "Entry 0"),
         (lambda m: total(CROWDING * m.lower.train.each()), r"Array\(numbers\)"),

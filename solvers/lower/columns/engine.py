@@ -310,11 +310,10 @@ class ColumnFollower(Follower):
         return response, paths
 
     def _is_alike(self, first: Response, second: Response) -> bool:
-        """In the objective, or in all that the costs depend on, which makes them tied and not separate."""
+        """To the leader, or in all that the costs depend on, which makes them tied and not separate."""
         felt = np.flatnonzero(self.resources.is_felt)
-        return not self.differ(first, second) or np.allclose(
-            first.state[felt], second.state[felt], rtol=SAME_ANSWER
-        )
+        is_as_good = first.status == second.status and not self.differ(first, second)
+        return is_as_good or np.allclose(first.state[felt], second.state[felt], rtol=SAME_ANSWER)
 
     def _is_visibly_tied(self, response: Response, paths: PathFlows) -> bool:
         def reports(each: Response) -> Array:

@@ -46,13 +46,6 @@ class PathFlows:
         flows = np.bincount(firsts, np.append(self.flows, other.flows), len(firsts))
         return replace(both, flows=flows).only(firsts == np.arange(len(firsts)))
 
-    def with_those_of(self, other: "PathFlows") -> Self:
-        """Joined by the other's columns that it lacks."""
-        return self.plus(replace(other, flows=0 * other.flows))
-
-    def with_those_in_use(self, other: "PathFlows") -> Self:
-        return self.with_those_of(other.only(other.flows > 0))
-
     def least(self, values: Array) -> Array:
         """For each commodity, the least of its columns' values."""
         least = np.full(self.commodities.max() + 1, np.inf)

@@ -8,31 +8,34 @@ from typing import Any
 import numpy as np
 import tomlkit
 
-from benchmarks.networks import files_of
+from benchmarks.networks import SCHEME_WORDS, files_of, with_busiest
 from benchmarks.processes import measure
 
 _ZONES, _ARTERIAL = 100, 6  # every so many streets is wider and faster
 _LOAD = 0.25  # the arterials' mean flow over capacity, if all kept to them
-_PLAIN = {"policy": "general", "yardstick": False}
+_PLAIN = {"policy": "general"}
 
 
 def networks(problems: Path) -> Iterator[list[str]]:
     yield ["Network", "Time", "Memory"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        chicago = files_of(problems, "Chicago-Sketch")
         for count in (1, 10):
-            keys = files_of(problems, "Chicago-Sketch") | {"operating_cost": 0.1}
+            keys = chicago | {"operating_cost": 0.1}
             keys["classes"] = [
                 {"name": f"c{n}", "share": 1 / count, "value_of_time": 10 + 5 * n} for n in range(count)
             ]
-            yield _row(f"Chicago Sketch, {count} × 93,135 pairs", folder, keys)
+            yield _row(f"Chicago Sketch, {count} × 93,135 pairs", folder, keys | _PLAIN)
+        keys = with_busiest(chicago) | {"classes": keys["classes"]}
+        yield _row("The last with a lane and credits", folder, keys, "--design", *SCHEME_WORDS)
         for side in (36, 112):
-            yield _row(f"A grid of {4 * side * (side - 1):,} links", folder, write_grid(folder, side))
+            yield _row(f"A grid of {4 * side * (side - 1):,} links", folder, write_grid(folder, side) | _PLAIN)
 
 
-def _row(label: str, folder: Path, keys: dict[str, Any]) -> list[str]:
-    (scenario := folder / "scenario.toml").write_text(tomlkit.dumps(keys | _PLAIN))
-    seconds, megabytes = measure("evaluate", str(scenario))
+def _row(label: str, folder: Path, keys: dict[str, Any], *words: str) -> list[str]:
+    (scenario := folder / "scenario.toml").write_text(tomlkit.dumps(keys | {"yardstick": False}))
+    seconds, megabytes = measure("evaluate", str(scenario), *words)
     return [label, f"{seconds:.0f} s", f"{megabytes:.0f} MB"]
 
 

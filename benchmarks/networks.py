@@ -32,6 +32,7 @@ _FREEWAY = [
 _NO_POLICY = {"policy": "general"}
 _ALONE = {"name": "all", "share": 1, "can_carpool": False}
 _SCHEME = {"hov_ratio[spine]": 0.25, "lov_credits": 1.1, "hov_credits": 0.2}
+SCHEME_WORDS = [f"{key}={value}" for key, value in _SCHEME.items()]
 _EVEN = {"lov_credits": 1, "hov_credits": 1}
 
 
@@ -110,7 +111,7 @@ def three_classes(problems: Path) -> Iterator[list[str]]:
     files = files_of(problems, "Chicago-Sketch")
     classes = [{"name": str(worth), "share": 1 / 3, "value_of_time": worth} for worth in (10, 20, 40)]
     keys, unit = with_busiest(files) | {"classes": classes, "yardstick": False}, _median(_pytraf, files, 1)
-    seconds, megabytes = _command(keys, "evaluate", "--design", *(f"{key}={n}" for key, n in _SCHEME.items()))
+    seconds, megabytes = _command(keys, "evaluate", "--design", *SCHEME_WORDS)
     yield [
         *_against("Chicago Sketch, three classes, a lane and credits", seconds, "pytraf", unit, 10),
         megabytes,

@@ -26,6 +26,7 @@ _UNDEFINED = 1e3  # first steps' worth of the objective: what a design without a
 _PATIENCE = 4  # steps that gain nothing, as at a kink
 _CREEPING = SAME_ANSWER / 100
 _FLAT = 1e-10  # of the objective: a whole step that changes it by less is on a plateau
+_HALVINGS = 5  # of the way back from a plateau: a dip is found if it takes up 3 % of that way
 
 
 class GradientSearch:
@@ -80,6 +81,7 @@ class GradientSearch:
             [(start, first)],
             [],
         )
+        is_flat = list[Array]()  # in each of the chart's variables, at each point that SLSQP has moved to
         size, origin, scales = self._follower.size_of(first.objective), np.zeros(chart.count), np.ones(1)
 
         def respond(step: Array) -> Response:
@@ -104,6 +106,7 @@ class GradientSearch:
                 found = np.vstack([self._sensitivity(response, moves), -space.room_slopes @ moves])
             except np.linalg.LinAlgError:
                 raise Stop from None
+            is_flat.append(np.abs(found[0]) <= _FLAT * size)
             return found / scales[:, None]
 
         try:
@@ -126,7 +129,22 @@ class GradientSearch:
             limits[~equal[limits]],
             min(_FLAT * size / scales[0], 1e-8),
         )
-        return min(met, key=lambda each: each[1].rank)
+        end, last = min(met, key=lambda each: each[1].rank)
+        flattened, sloped = self._free[(is_flat[-1] & ~is_flat[0])[: len(self._free)]], end.copy()
+        sloped[flattened] = start[flattened]
+        return self._dip_between(sloped, end, last, creeping) or (end, last)
+
+    def _dip_between(
+        self, sloped: Array, flat: Array, level: Response, creeping: float
+    ) -> tuple[Array, Response] | None:
+        """A step onto a plateau, as of a toll that nobody pays, may have passed an optimum at its edge."""
+        for _ in range(_HALVINGS if level.status == Status.FEASIBLE and (sloped != flat).any() else 0):
+            response = self._respond(middle := (sloped + flat) / 2)
+            if not self._follower.no_worse(level, response, SAME_ANSWER):
+                return self.descended(middle, _WITHIN_HOP * np.abs(flat - middle).max(), creeping)
+            is_level = self._follower.no_worse(response, level, SAME_ANSWER)
+            sloped, flat = (sloped, middle) if is_level else (middle, flat)
+        return None
 
     def _respond(self, genes: Array) -> Response:
         return self._fitness(genes[None])[0]

@@ -147,7 +147,6 @@ def test_no_route_of_all_is_cheaper(tmp_path, seed):
 
 KNOWN_MISSES = {
     2: "the MPEC is 2e-4 short: from every start, smoothing closes a lane that the optimum keeps",
-    16: "the GA is 1e-5 short, on a plateau of lane shares that hides a narrow dip",
     22: "the MPEC is 2e-3 short of an optimum that lies on a tie",
 }
 

@@ -160,3 +160,13 @@ def test_a_rule_of_the_leader_chooses_among_ties(rule):
 def test_a_cost_that_is_undefined_at_no_use_is_named():
     result = evaluate(model=two_classes(cost=pyo.log), design={"toll": 0})
     assert not result.ok and "Keep it finite there" in result.reason
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_ga_finds_a_dip_at_the_edge_of_a_plateau(seed):
+    """From a fee of 6 nobody takes the first machine, and only the last 0.075 before that does better."""
+    m = machines()
+    m.upper.del_component(m.upper.revenue)
+    load = m.lower.load[0]
+    m.upper.harm = pyo.Objective(expr=pyo.log(1e-2 + (load - 0.025) ** 2))
+    assert solve(model=m, seed=seed).design["fee"] == approx(6 - 1.5 * 0.025, rel=1e-4)

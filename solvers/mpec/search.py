@@ -52,9 +52,13 @@ class Search(ABC):
         space, rest = self.space, self._rng.permutation(len(self._sample))
         order = dict.fromkeys(itertools.chain.from_iterable(zip(range(len(rest)), rest.tolist(), strict=True)))
         chosen = [self._sample[place] for place in order]
-        # Where a price is 0 the charges have no gradient, so the best on each side of that comes first.
-        sides = {self._follower.prices(each) > 0: each for each in self._sample[::-1] if each.has_equilibrium}
-        chosen.sort(key=lambda each: not any(each is best for best in sides.values()))
+        # Where a price is 0 the charges have no gradient, so its two sides take turns, each led by its best.
+        bests = {self._is_priced(each): each for each in self._sample[::-1] if each.has_equilibrium}
+        chosen.sort(key=lambda each: not any(each is best for best in bests.values()))
+        sides: dict[bool, list[Response]] = {}
+        for start in chosen:
+            sides.setdefault(self._is_priced(start), []).append(start)
+        chosen = [start for turn in itertools.zip_longest(*sides.values()) for start in turn if start]
         if len(self._whole) and self._enumerated:
             choices = list(
                 itertools.product(*(range(int(space.lower[i]), int(space.upper[i]) + 1) for i in self._whole))
@@ -69,6 +73,9 @@ class Search(ABC):
                     picked.append(self.found.respond(design))
             chosen, count = picked, len(picked)
         return list(zip(chosen[:count], itertools.cycle(FIRST_SLACKS)))
+
+    def _is_priced(self, response: Response) -> bool:
+        return response.has_equilibrium and self._follower.prices(response) > 0
 
     def _improve(self) -> None:
         """Restart from the best, and from its whole-number neighbours, while that helps."""

@@ -19,7 +19,9 @@ from hovtcs.solvers.tolerances import SAME_ANSWER
 
 # A high barrier parameter smooths over shallow local optima. The last leaves no error that shows.
 _BARRIERS = (1e-3, 1e-4, 1e-6, 1e-8, 1e-10)
-_HIDDEN = 0.02  # times the root of the barrier parameter: the most by which smoothing misranks two optima
+# Times the root of the barrier parameter: how far smoothing may misrank two optima. Solves that end at one
+# optimum have been 0.04 apart on their way.
+_HIDDEN = 0.05
 _HOPPING_POINTS = 20_000  # at an effort of 1. A count, unlike a time, repeats exactly.
 _SAMPLED, _STARTED = (16, 8, 160), (4, 2, 16)  # designs: so many, so many more for each gene, and the most
 

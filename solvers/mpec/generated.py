@@ -58,11 +58,29 @@ class GeneratedSearch(Search):
             self.found.share_done = (first + width) / (2 * len(starts) + width)
         if not self._enumerated:
             self._improve()
+        for place in self._free[np.isinf(self.space.upper[self._free])]:
+            self._from_edge_of_plateau(place)
         basin_hopping(follower, lambda: self.found.best, len(self._free), self._from_beside)
 
     def _descend(self, start: Response, slack: float, hold: bool = False) -> None:
         """Whole-number variables are always held: with none of a resource open, there is no slope to follow."""
         self._solved([(start.design, _BARRIERS)])
+
+    def _from_edge_of_plateau(self, place: int) -> None:
+        """A toll that nobody pays has no slope, and no range to hop by. It is lowered until some do."""
+        follower, best = self._follower, self.found.best
+        if best.status != Status.FEASIBLE:
+            return
+        sampled = np.unique([each.design[place] for each in self._sample])
+        for passed, value in enumerate(sampled[sampled < best.design[place]][::-1]):
+            self._watch.check()
+            design = best.design.copy()
+            design[place] = value
+            pair = best, self.found.respond(design)
+            if not (follower.no_worse(*pair, SAME_ANSWER) and follower.no_worse(*pair[::-1], SAME_ANSWER)):
+                if passed:
+                    self._solved([(pair[1].design, _BARRIERS[1:])])
+                return
 
     def _from_beside(self, hops: list[Hop]) -> list[Response | None]:
         space, starts = self.space, {}

@@ -170,3 +170,15 @@ def test_the_ga_finds_a_dip_at_the_edge_of_a_plateau(seed):
     load = m.lower.load[0]
     m.upper.harm = pyo.Objective(expr=pyo.log(1e-2 + (load - 0.025) ** 2))
     assert solve(model=m, seed=seed).design["fee"] == approx(6 - 1.5 * 0.025, rel=1e-4)
+
+
+@pytest.mark.parametrize("ideal", [0.05, 0.1])
+@pytest.mark.parametrize("lure", [0.12, 0.15, 0.19])
+def test_the_mpec_comes_down_from_a_fee_that_nobody_pays(ideal, lure):
+    """The fee has no upper bound, and a fee of 0 is a local optimum."""
+    m = machines()
+    m.upper.del_component(m.upper.revenue)
+    m.upper.fee.setub(None)
+    miss = (m.lower.load[0] - ideal) ** 2
+    m.upper.harm = pyo.Objective(expr=-1 / (1 + 25 * miss) - lure * miss / (1 + miss))
+    assert solve(model=m, method="mpec").design["fee"] == approx(6 - 1.5 * ideal, rel=1e-4)

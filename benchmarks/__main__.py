@@ -38,6 +38,7 @@ PARTS: dict[str, Any] = {
     "interdiction": whole_numbers.interdiction,
 }
 OUTSIDE_PARTS = {
+    "agreement": agreement.random_corridors,
     "evaluate": sizes.against_one_ipopt_call,
     "library": outside.library,
     "small": outside.small_models,
@@ -50,7 +51,6 @@ OUTSIDE_PARTS = {
     "growth": growth.networks,
     "cities": networks.commands,
     "tolls": networks.many_tolls,
-    "agreement": agreement.random_corridors,
     "proof": proof.share,
 }
 ON_ALL_CORES = ("cities", "scaling")

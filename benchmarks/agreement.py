@@ -19,22 +19,29 @@ NETWORKS: dict[str, dict[str, str]] = {
 }
 POLICIES = ("hov", "hot", "credits")  # each has a corridor of its own
 _LONGEST = 6  # links
+_DRAWS = 4  # of a corridor for each network and policy
 
 
 def random_corridors(problems: Path) -> Iterator[list[str]]:
-    yield ["Network", "Corridors", "Agree to 1e-6", "Largest difference", "Longest `crosscheck`"]
-    for name, own in NETWORKS.items():
-        files, rows = files_of(problems, name), []
-        for seed, policy in enumerate(POLICIES):
-            corridor = {"name": "drawn", "links": _walk(*road_flows(files), np.random.default_rng(seed))}
-            keys = files | own | CARPOOLS | {"policy": policy, "corridors": [corridor]}
-            start, check = time.perf_counter(), crosscheck(keys)
-            rows.append((check.agree, check.difference or 0.0, time.perf_counter() - start))
-            print(
-                f"{name}, {policy}, {corridor['links']}, {rows[-1][2]:.0f} s: {check.verdict}", file=sys.stderr
-            )
+    yield ["Draw", "Corridors", "Agree to 1e-6", "Largest difference", "Longest `crosscheck`"]
+    for draw in range(_DRAWS):
+        rows = [
+            _compared(problems, name, policy, seed)
+            for name in NETWORKS
+            for seed, policy in enumerate(POLICIES, draw * len(POLICIES))
+        ]
         agree, apart, seconds = zip(*rows, strict=True)
-        yield [name, str(len(rows)), str(sum(agree)), f"{max(apart):.0e}", f"{max(seconds):.0f} s"]
+        yield [str(draw + 1), str(len(rows)), str(sum(agree)), f"{max(apart):.0e}", f"{max(seconds):.0f} s"]
+
+
+def _compared(problems: Path, name: str, policy: str, seed: int) -> tuple[bool, float, float]:
+    files = files_of(problems, name)
+    links = _walk(*road_flows(files), np.random.default_rng(seed))
+    scheme = {"policy": policy, "corridors": [{"name": "drawn", "links": links}]}
+    start, check = time.perf_counter(), crosscheck(files | NETWORKS[name] | CARPOOLS | scheme)
+    seconds = time.perf_counter() - start
+    print(f"{name}, {policy}, seed {seed}, {links}, {seconds:.0f} s: {check.verdict}", file=sys.stderr)
+    return check.agree, check.difference or 0.0, seconds
 
 
 def _walk(ends: Any, flows: Any, rng: np.random.Generator) -> list[int]:

@@ -218,6 +218,10 @@ class Follower(ABC):
         floor = max(1e-3 * tolerance, TIE) * self.unit
         return response.objective <= than.objective + tolerance * abs(than.objective) + floor
 
+    def equally_good(self, first: Response, second: Response, tolerance: float) -> bool:
+        """Never so unless both are feasible."""
+        return self.no_worse(first, second, tolerance) and self.no_worse(second, first, tolerance)
+
     def faults(self, response: Response) -> str:
         """The constraints that a design breaks, or that together leave it no equilibrium."""
         if response.has_equilibrium:

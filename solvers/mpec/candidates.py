@@ -77,11 +77,7 @@ class Candidates:
         follower, pair = self._follower, (self.best, response)
         self.solved[design.tobytes()] = response
         self.tally[response.status] += 1
-        if (
-            response.status == Status.FEASIBLE
-            and follower.no_worse(*pair, TIE)
-            and follower.no_worse(*pair[::-1], TIE)
-        ):
+        if follower.equally_good(*pair, TIE):
             self.best = min(pair, key=follower.prices)
         else:
             self.best = min(pair, key=lambda each: each.rank)

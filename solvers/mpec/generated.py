@@ -68,18 +68,17 @@ class GeneratedSearch(Search):
 
     def _from_edge_of_plateau(self, place: int) -> None:
         """A toll that nobody pays has no slope, and no range to hop by. It is lowered until some do."""
-        follower, best = self._follower, self.found.best
-        if best.status != Status.FEASIBLE:
+        if (best := self.found.best).status != Status.FEASIBLE:
             return
         sampled = np.unique([each.design[place] for each in self._sample])
         for passed, value in enumerate(sampled[sampled < best.design[place]][::-1]):
             self._watch.check()
             design = best.design.copy()
             design[place] = value
-            pair = best, self.found.respond(design)
-            if not (follower.no_worse(*pair, SAME_ANSWER) and follower.no_worse(*pair[::-1], SAME_ANSWER)):
+            lowered = self.found.respond(design)
+            if not self._follower.equally_good(best, lowered, SAME_ANSWER):
                 if passed:
-                    self._solved([(pair[1].design, _BARRIERS[1:])])
+                    self._solved([(lowered.design, _BARRIERS[1:])])
                 return
 
     def _from_beside(self, hops: list[Hop]) -> list[Response | None]:

@@ -6,10 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomlkit
 
-from benchmarks.networks import SCHEME_WORDS, files_of, with_busiest
-from benchmarks.processes import measure
+from benchmarks.networks import SCHEME_WORDS, files_of, measure_scenario, with_busiest
 
 _ZONES, _ARTERIAL = 100, 6  # every so many streets is wider and faster
 _LOAD = 0.25  # the arterials' mean flow over capacity, if all kept to them
@@ -18,25 +16,21 @@ _PLAIN = {"policy": "general"}
 
 def networks(problems: Path) -> Iterator[list[str]]:
     yield ["Network", "Time", "Memory"]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        chicago = files_of(problems, "Chicago-Sketch")
-        for count in (1, 10):
-            keys = chicago | {"operating_cost": 0.1}
-            keys["classes"] = [
-                {"name": f"c{n}", "share": 1 / count, "value_of_time": 10 + 5 * n} for n in range(count)
-            ]
-            yield _row(f"Chicago Sketch, {count} × 93,135 pairs", folder, keys | _PLAIN)
-        keys = with_busiest(chicago) | {"classes": keys["classes"]}
-        yield _row("The last with a lane and credits", folder, keys, "--design", *SCHEME_WORDS)
+    chicago = files_of(problems, "Chicago-Sketch")
+    for count in (1, 10):
+        classes = [{"name": f"c{n}", "share": 1 / count, "value_of_time": 10 + 5 * n} for n in range(count)]
+        keys = chicago | _PLAIN | {"operating_cost": 0.1, "classes": classes}
+        yield _row(f"Chicago Sketch, {count} × 93,135 pairs", keys)
+    keys = with_busiest(chicago) | {"classes": classes}
+    yield _row("Ten classes, a lane and credits, no operating cost", keys, "--design", *SCHEME_WORDS)
+    with tempfile.TemporaryDirectory() as folder:
         for side in (36, 112):
-            yield _row(f"A grid of {4 * side * (side - 1):,} links", folder, write_grid(folder, side) | _PLAIN)
+            yield _row(f"A grid of {4 * side * (side - 1):,} links", write_grid(Path(folder), side) | _PLAIN)
 
 
-def _row(label: str, folder: Path, keys: dict[str, Any], *words: str) -> list[str]:
-    (scenario := folder / "scenario.toml").write_text(tomlkit.dumps(keys | {"yardstick": False}))
-    seconds, megabytes = measure("evaluate", str(scenario), *words)
-    return [label, f"{seconds:.0f} s", f"{megabytes:.0f} MB"]
+def _row(label: str, keys: dict[str, Any], *words: str) -> list[str]:
+    seconds, megabytes = measure_scenario(keys | {"yardstick": False}, "evaluate", *words)
+    return [label, f"{seconds:.0f} s", megabytes]
 
 
 def write_grid(folder: Path, side: int) -> dict[str, Any]:
@@ -56,4 +50,4 @@ def write_grid(folder: Path, side: int) -> dict[str, Any]:
     (folder / "links.csv").write_text("tail,head,capacity,length,free_flow_time\n" + "".join(links))
     pairs = (f"{zones[o]},{zones[d]},{trips[o, d]:.4g}\n" for o, d in np.argwhere(trips).tolist())
     (folder / "trips.csv").write_text("origin,destination,trips\n" + "".join(pairs))
-    return {"network": "links.csv", "trips": "trips.csv"}
+    return {"network": str(folder / "links.csv"), "trips": str(folder / "trips.csv")}

@@ -111,7 +111,7 @@ def three_classes(problems: Path) -> Iterator[list[str]]:
     files = files_of(problems, "Chicago-Sketch")
     classes = [{"name": str(worth), "share": 1 / 3, "value_of_time": worth} for worth in (10, 20, 40)]
     keys, unit = with_busiest(files) | {"classes": classes, "yardstick": False}, _median(_pytraf, files, 1)
-    seconds, megabytes = _command(keys, "evaluate", "--design", *SCHEME_WORDS)
+    seconds, megabytes = measure_scenario(keys, "evaluate", "--design", *SCHEME_WORDS)
     yield [
         *_against("Chicago Sketch, three classes, a lane and credits", seconds, "pytraf", unit, 10),
         megabytes,
@@ -123,9 +123,9 @@ def commands(problems: Path) -> Iterator[list[str]]:
     yield ["Command", "Time", "Against", "Ratio", "Target", "Memory"]
     anaheim = files_of(problems, "Anaheim")
     unit, freeway = _median(_pytraf, anaheim, 5), with_corridor(problems, "Anaheim")
-    one, megabytes = _command(freeway, "crosscheck")
+    one, megabytes = measure_scenario(freeway, "crosscheck")
     yield [*_against("`crosscheck`, Anaheim's freeway with credits", one, "pytraf", unit, 500), megabytes]
-    seconds, megabytes = _command(freeway, "compare")
+    seconds, megabytes = measure_scenario(freeway, "compare")
     yield [*_against("`compare`, the same", seconds, "`crosscheck`", one, 3), megabytes]
 
 
@@ -169,7 +169,7 @@ def _against(work: str, ours: float, peer: str, theirs: float, target: float) ->
     return [work, f"{ours:.3g} s", f"{peer}, {theirs:.3g} s", f"{ours / theirs:.3g}", f"{target:g}: {met}"]
 
 
-def _command(keys: dict[str, Any], command: str, *words: str) -> tuple[float, str]:
+def measure_scenario(keys: dict[str, Any], command: str, *words: str) -> tuple[float, str]:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "scenario.toml")).write_text(tomlkit.dumps(keys))
         seconds, megabytes = measure(command, str(path), *words)
